@@ -1,0 +1,20 @@
+import torch
+
+from torch_hosvd import samples
+
+
+def photo(channels=1, size=64):
+    """A detailed ``(1, channels, size, size)`` crop in [0, 1], grey or colour."""
+    image = samples.load("camera" if channels == 1 else "astronaut")
+    return image[None, :channels, 90 : 90 + size, 180 : 180 + size].clone()
+
+
+def add_noise(clean, sigma=0.1, seed=0):
+    noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+    return clean + sigma * noise.to(clean)
+
+
+def psnr(result, clean, peak=1.0):
+    return float(
+        10 * torch.log10(peak**2 / (result.detach().double() - clean.double()).square().mean())
+    )

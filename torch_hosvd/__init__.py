@@ -1,0 +1,44 @@
+"""Image denoising by the higher-order SVD of stacks of similar patches.
+
+Names are loaded on first use, so that the command line starts without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torch_hosvd.names import METHODS as _METHODS
+
+if TYPE_CHECKING:
+    from torch_hosvd.api import denoise as denoise
+    from torch_hosvd.denoisers.base import Denoiser as Denoiser
+    from torch_hosvd.denoisers.hosvd import HOSVD as HOSVD
+    from torch_hosvd.noise import estimate_sigma as estimate_sigma
+    from torch_hosvd.ops import hosvd as hosvd
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "denoise": "api",
+    "estimate_sigma": "noise",
+    "hosvd": "ops",
+    "Denoiser": "denoisers.base",
+    **{name: f"denoisers.{module}" for module, name in _METHODS.values()},
+    "DA3D": "denoisers.da3d",
+    "SOSBoosting": "denoisers.sos",
+    "select_patch_size": "denoisers.selection",
+}
+_MODULES = ("gmm", "io", "transforms")
+
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, *_MODULES, "__version__"])

@@ -1,0 +1,88 @@
+"""What every denoiser shares: its checks, its units and its precision."""
+
+import inspect
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosvd.noise import estimate_sigma
+from torch_hosvd.ops.checks import as_batch, as_sigma, check_values
+
+
+class Denoiser(nn.Module):
+    """The base class of every method: ``denoiser(x, sigma)`` removes white Gaussian noise.
+
+    No method assumes a value range or clips: ``f(a·x + b, a·sigma) = a·f(x, sigma) + b`` for
+    ``a > 0``.
+
+    A subclass stores each argument of its constructor under the same name, and writes
+    :meth:`_denoise`.
+    """
+
+    #: Whether sigma may differ from pixel to pixel.
+    _takes_sigma_map = False
+
+    def forward(self, x: Tensor, sigma: Tensor | float | None = None) -> Tensor:
+        """Denoise floating ``(B, C, H, W)`` or ``(C, H, W)``, keeping shape, dtype and device.
+
+        Args:
+            x: The images, in any range. They are never changed.
+            sigma: The noise's standard deviation, in the units of ``x``: a number, ``(B,)`` for one
+                per image, or a tensor that broadcasts to ``x``. Left out, it is measured in each
+                image by :func:`estimate_sigma`. Where it is zero, ``x`` comes back unchanged.
+        """
+        batch = as_batch(x)
+        noise = as_sigma(estimate_sigma(batch) if sigma is None else sigma, batch)
+        if batch.numel() == 0:
+            return x.clone()
+        check_values(batch.detach(), noise.detach())
+        with torch.autocast(x.device.type, enabled=False):
+            result = self._in_noise_units(batch, noise)
+        return result if x.ndim == 4 else result.squeeze(0)
+
+    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
+        """Denoise contiguous ``(B, C, H, W)``, whose noise has a standard deviation of 1.
+
+        Each channel's least value is 0. ``level`` is ``None`` unless ``_takes_sigma_map`` is set
+        and sigma differs between pixels; it is then ``(B, 1, H, W)``, with a mean of 1.
+        """
+        raise NotImplementedError
+
+    def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:
+        return torch.promote_types(x.dtype, torch.float32)
+
+    def _in_noise_units(self, x: Tensor, sigma: Tensor) -> Tensor:
+        dtype = self._working_dtype(x, sigma)
+        scale, level = self._split_sigma(sigma, x)
+        offset = x.amin((2, 3), keepdim=True).to(sigma.dtype)
+        span = x.detach().amax((2, 3), keepdim=True) - offset.detach()
+        # Noise below float32's resolution cannot be told apart, and would overflow the squares.
+        unit = torch.maximum(scale, span * 1e-7)
+        unit = torch.where(scale > 0, unit, torch.inf)  # a channel without noise stays out of it
+        noisy = (x.contiguous() - offset).div_(unit).to(dtype)
+        change = self._denoise(noisy, None if level is None else level.to(dtype)) - noisy
+        del noisy
+        if level is not None:
+            scale = scale * (sigma > 0)
+        return change.to(sigma.dtype).mul_(scale).add_(x).to(x.dtype)
+
+    def _split_sigma(self, sigma: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Write sigma as a scale for each channel times one map for all channels."""
+        if sigma.shape[2] == 1 and sigma.shape[3] == 1:
+            return sigma, None
+        if not self._takes_sigma_map:
+            raise ValueError(
+                f"{type(self).__name__} needs one sigma per image or channel, but sigma has shape "
+                f"{tuple(sigma.shape)}. Pass its mean, or use LearnedHOSVD or HOSVD."
+            )
+        wide = sigma.dtype if sigma.is_mps else torch.float64  # hides the order of the sum
+        scale = sigma.mean((2, 3), keepdim=True, dtype=wide).to(sigma.dtype)
+        noisy_channels = (scale > 0).sum(1, keepdim=True).clamp_min(1)
+        level = (sigma / torch.where(scale > 0, scale, 1)).sum(1, keepdim=True) / noisy_channels
+        return scale, level.expand(-1, 1, *x.shape[2:])
+
+    def extra_repr(self) -> str:
+        names = inspect.signature(type(self).__init__).parameters
+        plain = bool | int | float | str | tuple
+        settings = {name: getattr(self, name, None) for name in names}
+        return ", ".join(f"{k}={v!r}" for k, v in settings.items() if isinstance(v, plain))

@@ -1,0 +1,41 @@
+"""Stateless torch functions. They run on any device and define what the kernels must compute."""
+
+from torch_hosvd.ops.colour import opponent_basis, principal_basis, rotate_channels
+from torch_hosvd.ops.decomposition import (
+    Solver,
+    eigh_factor,
+    hosvd,
+    invert,
+    mode_product,
+    project,
+    stack_factors,
+    svd_factor,
+    unfold,
+)
+from torch_hosvd.ops.matching import Groups, match
+from torch_hosvd.ops.patches import coverage, gather, patch_view, reference_grid, scatter_add
+from torch_hosvd.ops.shrinkage import hard_threshold, wiener
+
+__all__ = [
+    "Groups",
+    "Solver",
+    "coverage",
+    "eigh_factor",
+    "gather",
+    "hard_threshold",
+    "hosvd",
+    "invert",
+    "match",
+    "mode_product",
+    "opponent_basis",
+    "patch_view",
+    "principal_basis",
+    "project",
+    "reference_grid",
+    "rotate_channels",
+    "scatter_add",
+    "stack_factors",
+    "svd_factor",
+    "unfold",
+    "wiener",
+]

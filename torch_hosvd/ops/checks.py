@@ -1,0 +1,143 @@
+"""Checks on what users pass in. Each error names the argument, its value and the cure."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Require a setting to be one of ``choices``."""
+    if value not in tuple(choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name}={value!r} is not known. Choose one of {listed}.")
+
+
+def check_integer(name: str, value: object, least: int = 1) -> None:
+    """Require a setting to be a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name}={value!r} must be a whole number, {least} or more.")
+
+
+def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
+    """Require a setting to be a finite number above zero."""
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    if not (math.isfinite(number) and (number > 0 or (or_zero and number == 0))):
+        bound = "zero or more" if or_zero else "above zero"
+        raise ValueError(f"{name}={value!r} must be a finite number, {bound}.")
+
+
+def check_stride(stride: int, patch_size: int) -> None:
+    """Require reference patches to cover every pixel."""
+    check_integer("stride", stride)
+    if stride > patch_size:
+        raise ValueError(
+            f"stride={stride} would leave pixels between the reference patches uncovered. "
+            f"Lower stride to {patch_size} or less, or raise patch_size."
+        )
+
+
+def as_batch(x: Tensor) -> Tensor:
+    """View a floating ``(C, H, W)`` or ``(B, C, H, W)`` tensor as the latter."""
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"x must be a torch.Tensor, not {type(x).__name__}. "
+            "torch_hosvd.denoise() takes arrays and PIL images."
+        )
+    if not x.is_floating_point():
+        raise TypeError(
+            f"x must be floating point, not {x.dtype}. "
+            "Call x.float(), or use torch_hosvd.denoise(), which takes integers."
+        )
+    if x.ndim not in (3, 4):
+        raise ValueError(
+            f"x must be (B, C, H, W) or (C, H, W), but its shape is {tuple(x.shape)}. "
+            "For a grey (H, W) image pass x[None], or use torch_hosvd.denoise()."
+        )
+    channels, height, width = x.shape[-3:]
+    if width in (1, 3, 4) and channels > 4 * width and height > width:
+        if channels > 64:  # C² work and memory would all but hang the machine
+            raise ValueError(_channels_last(x.shape))
+        warnings.warn(_channels_last(x.shape), stacklevel=4)
+    return x if x.ndim == 4 else x.unsqueeze(0)
+
+
+def _channels_last(shape: torch.Size) -> str:
+    return (
+        f"x has shape {tuple(shape)}, which looks like channels last, (H, W, C), but tensors are "
+        "read as (C, H, W). Pass x.movedim(-1, -3), or call denoise() with channel_axis=-1."
+    )
+
+
+def as_sigma(sigma: object, x: Tensor) -> Tensor:
+    """Shape a noise level for the batch ``x``, as ``(B, 1 or C, 1 or H, 1 or W)``."""
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
+        if not 0 <= float(sigma) < math.inf:
+            raise ValueError(_bad_sigma(float(sigma)))
+        return torch.full((len(x), 1, 1, 1), float(sigma), dtype=dtype, device=x.device)
+    try:
+        if isinstance(sigma, bool | str):
+            raise TypeError
+        level = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=dtype)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"sigma={sigma!r} must be a number or a tensor, or be left out.") from error
+    shape = (len(level), 1, 1, 1) if level.ndim == 1 else (1,) * (4 - level.ndim) + level.shape
+    if len(shape) != 4 or any(n != 1 and n != m for n, m in zip(shape, x.shape, strict=True)):
+        raise ValueError(
+            f"sigma has shape {tuple(level.shape)}, which does not fit images of shape "
+            f"{tuple(x.shape)}. Pass a number, ({len(x)},) for one per image, "
+            f"({x.shape[1]}, 1, 1) for one per channel, or a map that broadcasts to the images."
+        )
+    return level.to(x.device, dtype).reshape(shape).expand(len(x), -1, -1, -1)
+
+
+def _bad_sigma(value: float) -> str:
+    return (
+        f"sigma={value:g} must be finite and not negative. Pass the noise's standard deviation "
+        "in the units of the data, or leave it out to have it measured."
+    )
+
+
+def check_finite(x: Tensor) -> None:
+    """Require a batch to hold no NaN or infinity."""
+    check_values(x.detach(), None)
+
+
+# Branching on values would stop fake tensors and torch.compile. To them, an op is opaque.
+@torch.library.custom_op("torch_hosvd::check_values", mutates_args=())
+def check_values(x: Tensor, sigma: Tensor | None) -> None:
+    """Require a finite batch and a valid sigma, and warn if sigma seems to be in other units."""
+    low, high = x.amin((1, 2, 3)).cpu().double(), x.amax((1, 2, 3)).cpu().double()
+    broken = (~(low.isfinite() & high.isfinite())).nonzero().flatten().tolist()
+    if broken:
+        counts = [f"{int((~x[i].isfinite()).sum())} in image {i}" for i in broken[:8]]
+        raise ValueError(
+            f"x holds NaN or infinite values: {', '.join(counts)}"
+            f"{' and more' if len(broken) > 8 else ''} of the batch. "
+            "Replace them first, for instance with torch.nan_to_num."
+        )
+    if sigma is None:
+        return
+    least, most = sigma.amin((1, 2, 3)).cpu().double(), sigma.amax((1, 2, 3)).cpu().double()
+    for value in (float(least.min()), float(most.max())):
+        if not 0 <= value < math.inf:
+            raise ValueError(_bad_sigma(value))
+    span = high - low
+    suspect = ((least > 2 * span) & (span > 0)).nonzero().flatten().tolist()
+    if suspect and x[0].numel() >= 16:
+        i = suspect[0]
+        warnings.warn(
+            f"sigma={least[i]:g} is far above the whole range of image {i}, {low[i]:g} to "
+            f"{high[i]:g}. sigma is in the units of the data: for floats in [0, 1], "
+            "pass 25 / 255 and not 25.",
+            stacklevel=2,
+        )
+
+
+@check_values.register_fake
+def _(x: Tensor, sigma: Tensor | None) -> None:
+    return None

@@ -1,0 +1,63 @@
+"""Orthonormal rotations of the channels. They keep white noise white."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_hosvd.ops.decomposition import eigh_factor, with_gradient
+
+
+def rotate_channels(x: Tensor, basis: Tensor) -> Tensor:
+    """Express ``(B, C, H, W)`` in the columns of a ``(B, C, C)`` or ``(C, C)`` basis.
+
+    Pass ``basis.mT`` to rotate back.
+    """
+    if x.shape[1] == 1:
+        return x
+    return torch.bmm(basis.mT.expand(len(x), -1, -1), x.flatten(2)).view(x.shape)
+
+
+def opponent_basis(x: Tensor) -> Tensor:
+    """Brightness and opponent colours for RGB; for any number of channels, the DCT across them.
+
+    Example:
+        >>> (opponent_basis(torch.ones(1, 3, 1, 1)).mT * torch.tensor([[3], [2], [6]]).sqrt()).round()
+        tensor([[ 1.,  1.,  1.],
+                [ 1., -0., -1.],
+                [ 1., -2.,  1.]])
+    """
+    index = torch.arange(x.shape[1], dtype=x.dtype, device=x.device)
+    cosines = torch.cos((index.unsqueeze(1) + 0.5) * index * (math.pi / x.shape[1]))
+    return cosines / torch.linalg.vector_norm(cosines, dim=0)
+
+
+def principal_basis(x: Tensor, *, lag: int = 0) -> Tensor:
+    """Each image's principal colour axes, ``(B, C, C)``, strongest first.
+
+    Args:
+        x: ``(B, C, H, W)``. A large image is sampled on a grid.
+        lag: If not zero, take the axes of the differences between pixels this far apart: those of
+            the image's detail and not of its broad areas.
+    """
+    batch, channels, height, width = x.shape
+    if channels == 1:
+        return x.new_ones(batch, 1, 1)
+    step = max(1, math.isqrt(height * width // 65536))
+    # In float64, so that the order of the sums, which follows the thread count, does not show.
+    dtype = x.dtype if x.is_mps else torch.float64
+
+    def sample(top: int, left: int, bottom: int, right: int) -> Tensor:
+        part = x.narrow(2, top, height - top - bottom).narrow(3, left, width - left - right)
+        return part.unfold(2, 1, step).unfold(3, 1, step).flatten(2).to(dtype)
+
+    if lag and min(height, width) > lag:
+        down = sample(lag, 0, 0, 0) - sample(0, 0, lag, 0)
+        pixels = torch.cat([down, sample(0, lag, 0, 0) - sample(0, 0, 0, lag)], dim=-1)
+    else:
+        pixels = sample(0, 0, 0, 0)
+        pixels = pixels - pixels.mean(-1, keepdim=True)
+    basis = with_gradient(eigh_factor(pixels.detach()), pixels)
+    # An eigenvector's sign is arbitrary. Uneven weights settle it for opponent axes too.
+    weights = torch.linspace(2, 1, channels, dtype=dtype, device=x.device).square().unsqueeze(1)
+    return torch.where((basis * weights).sum(1, keepdim=True) < 0, -basis, basis).to(x.dtype)

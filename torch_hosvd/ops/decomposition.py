@@ -1,0 +1,153 @@
+"""The higher-order SVD, batched."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+# Takes unfoldings (*batch, I, J) and an optional row mask (*batch, I) to factors (*batch, I, I).
+Solver = Callable[[Tensor, Tensor | None], Tensor]
+
+
+def hosvd(x: Tensor, modes: Sequence[int]) -> tuple[Tensor, list[Tensor]]:
+    """Take the higher-order SVD of ``x`` along ``modes``, batched over its other dimensions.
+
+    Gradients flow through core and factors, and stay finite at repeated singular values.
+
+    Args:
+        x: A real floating tensor on any device.
+        modes: The dimensions to decompose; negative ones count from the end.
+
+    Returns:
+        The all-orthogonal core, shaped like ``x``, and one orthonormal factor per mode. For a mode
+        of size ``I`` that is ``(*other dimensions, I, I)``, in columns by falling singular value.
+
+    Example:
+        >>> x = torch.randn(100, 4, 5, 6)
+        >>> core, (u, v, w) = hosvd(x, modes=(1, 2, 3))
+        >>> rebuilt = torch.einsum("gabc,gia,gjb,gkc->gijk", core, u, v, w)
+        >>> torch.allclose(rebuilt, x, atol=1e-4)
+        True
+    """
+    if not isinstance(x, Tensor) or not x.is_floating_point():
+        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"x must be a real floating tensor, not {found}. Convert it first.")
+    dims = [mode % x.ndim for mode in modes if -x.ndim <= mode < x.ndim]
+    if not dims or len(set(dims)) != len(modes):
+        raise ValueError(
+            f"modes={tuple(modes)} must name one or more different dimensions of x, "
+            f"which has shape {tuple(x.shape)}."
+        )
+    batch_ndim = x.ndim - len(dims)
+    inner = list(range(batch_ndim, x.ndim))
+    with torch.autocast(x.device.type, enabled=False):
+        tensor = x.movedim(dims, inner).to(torch.promote_types(x.dtype, torch.float32))
+        factors = [_factor(unfold(tensor, mode, batch_ndim), None, svd_factor) for mode in inner]
+        for mode, factor in zip(inner, factors, strict=True):
+            tensor = mode_product(tensor, factor.mT, mode)
+    return tensor.movedim(inner, dims).to(x.dtype), [factor.to(x.dtype) for factor in factors]
+
+
+def unfold(tensor: Tensor, mode: int, batch_ndim: int = 1) -> Tensor:
+    """Lay one mode down the rows: ``(*batch, ..., I, ...)`` becomes ``(*batch, I, rest)``."""
+    return tensor.movedim(mode, batch_ndim).unsqueeze(-1).flatten(batch_ndim + 1)
+
+
+def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
+    """Multiply one mode of a tensor, of size ``I``, by ``(*batch, J, I)`` matrices."""
+    batch_ndim = matrix.ndim - 2
+    rest = tensor.movedim(mode, batch_ndim).shape[batch_ndim + 1 :]
+    product = matrix @ unfold(tensor, mode, batch_ndim)
+    return product.reshape(*matrix.shape[:-1], *rest).movedim(batch_ndim, mode)
+
+
+def stack_factors(stack: Tensor, mask: Tensor, solver: Solver) -> list[Tensor]:
+    """The factors of ``(G, K, C, p, p)`` stacks, one per mode.
+
+    Padding must be zero. Its directions come last in the first factor and mix with no others, so
+    that a padded stack has the same core as the bare one, followed by zeros.
+    """
+    return [
+        _factor(unfold(stack, mode), mask if mode == 1 else None, solver) for mode in range(1, 5)
+    ]
+
+
+def project(stack: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """The core of ``(G, K, C, p, p)`` stacks in their four factors."""
+    return invert(stack, [factor.mT for factor in factors])
+
+
+def invert(core: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """The stacks that have this core: the inverse of :func:`project`."""
+    result = core
+    for factor in factors:  # each product moves its mode from the front to the back
+        size = factor.shape[-1]
+        matrix = result.reshape(len(core), size, -1).mT
+        result = matrix * factor if size == 1 else matrix @ factor.mT
+    return result.reshape(core.shape)
+
+
+def svd_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Left singular vectors, by ``torch.linalg.svd``."""
+    if mask is not None:  # lifts all real rows alike, clear of the padding's zero singular values
+        size = torch.linalg.vector_norm(unfolding, dim=(-2, -1)).clamp_min(1e-6).unsqueeze(-1)
+        unfolding = torch.cat([unfolding, torch.diag_embed(mask * size * 1e-3)], dim=-1)
+    rows, columns = unfolding.shape[-2:]
+    return torch.linalg.svd(unfolding, full_matrices=rows > columns).U
+
+
+def eigh_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Left singular vectors, as eigenvectors of the Gram matrix: faster on small matrices."""
+    gram = unit_gram(unfolding)
+    # Without this ramp float32 eigh can fail on nearly flat stacks, as from JPEG files.
+    ramp = torch.linspace(2, 1, gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    diagonal = ramp * torch.finfo(gram.dtype).eps
+    if mask is not None:
+        diagonal = torch.where(mask, diagonal, -ramp)
+    return torch.linalg.eigh(gram + torch.diag_embed(diagonal)).eigenvectors.flip(-1)
+
+
+def unit_gram(unfolding: Tensor) -> Tensor:
+    """``X Xᵀ`` divided by its trace, which changes no eigenvector."""
+    gram = unfolding @ unfolding.mT
+    trace = gram.detach().diagonal(dim1=-2, dim2=-1).sum(-1)
+    return gram / trace.clamp_min(1e-18).view(*trace.shape, 1, 1)
+
+
+def _factor(unfolding: Tensor, mask: Tensor | None, solver: Solver) -> Tensor:
+    if unfolding.shape[-2] == 1:
+        return unfolding.new_ones(*unfolding.shape[:-1], 1)
+    return with_gradient(solver(unfolding.detach(), mask), unfolding)
+
+
+def with_gradient(factor: Tensor, unfolding: Tensor) -> Tensor:
+    """Make a factor differentiable in the unfolding that it was taken from."""
+    if not unfolding.requires_grad:
+        return factor
+    return _Eigenvectors.apply(unit_gram(unfolding), factor)
+
+
+class _Eigenvectors(torch.autograd.Function):
+    """Known eigenvectors of a matrix, with ``d / (d² + ε)`` for ``1 / d`` at eigenvalue gaps ``d``.
+
+    Flat and padded stacks have gaps of zero, where torch's own backward pass gives NaN.
+    """
+
+    @staticmethod
+    def forward(gram: Tensor, vectors: Tensor) -> Tensor:
+        return vectors.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        gram, vectors = ctx.saved_tensors
+        values = (vectors * (gram @ vectors)).sum(-2)
+        gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+        inverse = gaps / (gaps.square() + torch.finfo(gaps.dtype).eps ** 1.5)
+        return vectors @ (inverse * (vectors.mT @ grad)) @ vectors.mT, None

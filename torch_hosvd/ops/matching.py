@@ -1,0 +1,98 @@
+"""Finding each reference's nearest patches, by batched distance matrices."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hosvd.ops.patches import patch_view
+
+BLOCK = 6  # references along each side of a block that shares one distance matrix
+
+
+class Groups(NamedTuple):
+    """``G`` groups in each of ``B`` images, padded to ``K`` members.
+
+    Attributes:
+        positions: ``(B, G, K)`` integers, the reference first. Padding repeats the reference.
+        mask: ``(B, G, K)`` booleans, true for real members. These come before the padding.
+    """
+
+    positions: Tensor
+    mask: Tensor
+
+
+@torch.no_grad()
+def match(
+    guide: Tensor,
+    rows: Sequence[int],
+    columns: Sequence[int],
+    patch_size: int,
+    group_size: int,
+    radius: int,
+    limit: Tensor | None = None,
+) -> Groups:
+    """Group every reference of a grid with its nearest patches, by rising squared distance.
+
+    Args:
+        guide: ``(B, C, H, W)``, the images to compare.
+        rows: The rising rows at which references start.
+        columns: Their columns. Groups are numbered row by row.
+        patch_size: The side of a patch.
+        group_size: The most members of a group.
+        radius: How far a member may lie from its reference, along each axis.
+        limit: ``(B, G)``; members must be nearer than this.
+    """
+    batch, _, height, width = guide.shape
+    own_y, all_y = _blocks(rows, height - patch_size + 1, radius, guide.device)
+    own_x, all_x = _blocks(columns, width - patch_size + 1, radius, guide.device)
+    # |a|² + |b|² − 2ab cancels badly in float32 and worse in TF32. Apple's GPUs have no float64.
+    patches = patch_view(guide.float() if guide.is_mps else guide.double(), patch_size)
+    references = _block_patches(patches, own_y, own_x)  # (B, Y, X, n, C·p·p)
+    candidates = _block_patches(patches, all_y, all_x)  # (B, Y, X, N, C·p·p)
+    distances = torch.cdist(references, candidates, compute_mode="use_mm_for_euclid_dist").float()
+
+    dy = (all_y.unsqueeze(1) - own_y.unsqueeze(2)).abs()
+    dx = (all_x.unsqueeze(1) - own_x.unsqueeze(2)).abs()
+    away = torch.maximum(
+        dy.view(-1, 1, dy.shape[1], 1, dy.shape[2], 1).int(),
+        dx.view(1, -1, 1, dx.shape[1], 1, dx.shape[2]).int(),
+    ).view(distances.shape[1:])
+    # topk breaks ties in any order, and must not drop the reference.
+    distances = distances.masked_fill_(away > radius, torch.inf).masked_fill_(away == 0, -1.0)
+    nearest, choice = distances.topk(min(group_size, distances.shape[-1]), largest=False)
+    places = all_y.view(len(all_y), 1, -1, 1) * width + all_x.view(1, len(all_x), 1, -1)
+    positions = places.flatten(2).unsqueeze(2).expand(distances.shape).gather(-1, choice)
+
+    def by_reference(blocked: Tensor) -> Tensor:
+        grid = (
+            blocked.unflatten(3, (own_y.shape[1], -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
+        )
+        grid = grid.narrow(1, 0, len(rows)).narrow(2, 0, len(columns))
+        return grid.reshape(batch, -1, blocked.shape[-1])
+
+    nearest, positions = by_reference(nearest), by_reference(positions)
+    mask = nearest < (torch.inf if limit is None else limit.sqrt().unsqueeze(-1))
+    missing = (0, group_size - mask.shape[-1])
+    mask, positions = (torch.nn.functional.pad(part, missing) for part in (mask, positions))
+    return Groups(torch.where(mask, positions, positions.narrow(-1, 0, 1)), mask)
+
+
+def _blocks(
+    starts: Sequence[int], places: int, radius: int, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Along one axis: each block's references, and a run of places that holds their matches."""
+    size = min(BLOCK, len(starts))
+    padded = [*starts, *[starts[-1]] * (-len(starts) % size)]
+    blocks = [padded[first : first + size] for first in range(0, len(padded), size)]
+    span = min(max(block[-1] - block[0] for block in blocks) + 2 * radius + 1, places)
+    own = torch.tensor(blocks, device="cpu").to(device, non_blocking=True)
+    first = (own.narrow(1, 0, 1) - radius).clamp(0, places - span)
+    return own, first + torch.arange(span, device=device)
+
+
+def _block_patches(patches: Tensor, y: Tensor, x: Tensor) -> Tensor:
+    """Pick ``(B, Y, X, n·m, C·p·p)`` from a patch view, at rows ``(Y, n)`` and columns ``(X, m)``."""
+    index = [None, y.view(len(y), 1, -1, 1), x.view(1, len(x), 1, -1)]
+    return torch.ops.aten.index(patches, index).flatten(5).flatten(3, 4)

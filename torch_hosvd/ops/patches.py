@@ -1,0 +1,60 @@
+"""Cutting patches out of images, and adding them back.
+
+A patch's *position* is ``row * W + column`` of its top left pixel.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+
+def reference_grid(length: int, patch_size: int, stride: int, shift: int = 0) -> list[int]:
+    """Where reference patches start along one axis; the first and last place are always taken.
+
+    Example:
+        >>> reference_grid(20, patch_size=8, stride=4, shift=2)
+        [0, 2, 6, 10, 12]
+    """
+    last = length - patch_size
+    return sorted({0, last, *range(shift, last, stride)})
+
+
+def patch_view(x: Tensor, patch_size: int, stride: int = 1) -> Tensor:
+    """View ``(B, C, H, W)`` as its patches, ``(B, rows, columns, C, p, p)``, without a copy."""
+    return x.unfold(2, patch_size, stride).unfold(3, patch_size, stride).movedim(1, 3)
+
+
+def gather(x: Tensor, positions: Tensor, patch_size: int) -> Tensor:
+    """Cut the patches at ``(B, G, K)`` positions out of ``(B, C, H, W)``: ``(B·G, K, C, p, p)``."""
+    index = _pixel_index(x.shape, positions, patch_size)
+    return x.flatten().index_select(0, index.flatten()).view(index.shape)
+
+
+def scatter_add(stack: Tensor, positions: Tensor, shape: torch.Size) -> Tensor:
+    """Sum a stack's patches into images of ``shape``: the adjoint of :func:`gather`."""
+    index = _pixel_index(shape, positions, stack.shape[-1])
+    return stack.new_zeros(shape.numel()).index_add(0, index.flatten(), stack.flatten()).view(shape)
+
+
+def coverage(weights: Tensor, positions: Tensor, window: Tensor, shape: torch.Size) -> Tensor:
+    """Total weight on each pixel, ``(B, 1, H, W)``, of patches with ``(B·G, K)`` weights.
+
+    Each patch spreads its weight by the ``(p, p)`` window.
+    """
+    batch, _, height, width = shape
+    corners = weights.new_zeros(batch, height * width)
+    corners = corners.scatter_add(1, positions.flatten(1), weights.reshape(batch, -1))
+    spread = window.reshape(1, -1, 1) * corners.view(batch, 1, height, width)[
+        ..., : height - len(window) + 1, : width - len(window) + 1
+    ].flatten(2)
+    return F.fold(spread, (height, width), len(window))
+
+
+def _pixel_index(shape: torch.Size, positions: Tensor, patch_size: int) -> Tensor:
+    batch, channels, height, width = shape
+    plane = height * width
+    steps = torch.arange(patch_size, device=positions.device)
+    planes = torch.arange(channels, device=positions.device) * plane
+    images = torch.arange(batch, device=positions.device) * (channels * plane)
+    within = planes.view(-1, 1, 1) + steps.view(-1, 1) * width + steps  # (C, p, p)
+    return (positions + images.view(-1, 1, 1)).view(-1, positions.shape[-1], 1, 1, 1) + within

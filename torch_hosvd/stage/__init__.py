@@ -1,0 +1,12 @@
+"""The stage: match → gather → decompose → shrink → invert → aggregate.
+
+A method picks a grouping and a rule. Only this package knows about tiles, threads and back ends.
+"""
+
+from torch_hosvd.stage.engine import Engine
+from torch_hosvd.stage.grouping import Grouping, Nearest
+from torch_hosvd.stage.rules import HardThreshold, Rule, Wiener
+from torch_hosvd.stage.stage import Stage
+from torch_hosvd.stage.tiles import Tile
+
+__all__ = ["Engine", "Grouping", "HardThreshold", "Nearest", "Rule", "Stage", "Tile", "Wiener"]

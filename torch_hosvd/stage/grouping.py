@@ -1,0 +1,66 @@
+"""Ways to choose the members of each reference's group."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from torch_hosvd import ops
+from torch_hosvd.stage.tiles import Tile
+
+
+class Grouping(Protocol):
+    """What the stage needs from a way of grouping."""
+
+    @property
+    def size(self) -> int:
+        """``K``, the most members of a group."""
+
+    @property
+    def radius(self) -> int:
+        """How far a member may lie from its reference, along each axis."""
+
+    def __call__(
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+    ) -> ops.Groups:
+        """Group the references of one tile. On the fused path several threads call this at once.
+
+        Args:
+            guide: The tile's crop of the pilot, or of the noisy image if there is none.
+                Positions are counted within it.
+            tile: Where the references lie.
+            level: ``(B, G)``, the noise level at each reference, unless it is 1 everywhere.
+            compiled: Whether the CPU kernels may be used.
+        """
+
+
+@dataclass(frozen=True)
+class Nearest:
+    """The ``size`` patches within ``radius`` that are nearest in squared distance.
+
+    Attributes:
+        limit: If set, members must differ by less than this many noise variances per value.
+        channels: If set, compare only this many leading channels.
+    """
+
+    size: int
+    radius: int
+    limit: float | None = None
+    channels: int | None = None
+
+    def __call__(
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+    ) -> ops.Groups:
+        if self.channels is not None:
+            guide = guide.narrow(1, 0, min(self.channels, guide.shape[1]))
+        limit = None
+        if self.limit is not None:
+            total = self.limit * guide.shape[1] * tile.patch_size**2
+            shape = (len(guide), tile.groups // len(guide))
+            limit = guide.new_full(shape, total) if level is None else total * level.square()
+        match = ops.match
+        if compiled:
+            from torch_hosvd import kernels
+
+            match = kernels.match if self.radius <= kernels.MAX_RADIUS else match
+        return match(guide, tile.rows, tile.columns, tile.patch_size, self.size, self.radius, limit)

@@ -1,0 +1,73 @@
+"""The shipped weights, and the versioned safetensors files that hold them and users' own."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save as serialise
+
+FOLDER = Path(__file__).parent
+
+
+def save(
+    path: str | os.PathLike[str],
+    kind: str,
+    version: int,
+    tensors: Mapping[str, torch.Tensor],
+    info: Mapping[str, Any] | None = None,
+) -> None:
+    """Write tensors and JSON-able ``info`` as version ``version`` of the format ``kind``.
+
+    The file appears whole or not at all.
+    """
+    path = Path(path)
+    plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    header = {"format": kind, "version": version, "sha256": _digest(plain), "info": info or {}}
+    # One key, because safetensors writes several in no fixed order.
+    data = serialise(plain, {"torch_hosvd": json.dumps(header, sort_keys=True)})
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.write_bytes(data)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(
+    path: str | os.PathLike[str], kind: str, newest: int
+) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+    """Read the tensors and info of a file of format ``kind``, up to version ``newest``."""
+    path = Path(path)
+    cure = "Reinstall torch-hosvd." if path.parent == FOLDER else "Check the path, or train again."
+    if not path.is_file():
+        raise FileNotFoundError(f"The {kind} file {path} is missing. {cure}")
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {}).get("torch_hosvd", "{}"))
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (SafetensorError, ValueError) as error:
+        raise ValueError(f"The {kind} file {path} is damaged ({error}). {cure}") from error
+    if header.get("format") != kind:
+        found = header.get("format", "something else")
+        raise ValueError(f"{path} is not a {kind} file of torch-hosvd: it holds {found}. {cure}")
+    if header.get("version", 0) > newest:
+        raise ValueError(
+            f"{path} has format version {header['version']}, newer than the {newest} that this "
+            "release reads. Upgrade torch-hosvd."
+        )
+    if header.get("sha256") != _digest(tensors):
+        raise ValueError(f"The {kind} file {path} is damaged (its checksum is wrong). {cure}")
+    return tensors, header["info"]
+
+
+def _digest(tensors: Mapping[str, torch.Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(name.encode())
+        digest.update(tensors[name].reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
