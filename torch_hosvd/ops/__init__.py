@@ -11,6 +11,7 @@ from torch_hosvd.ops.decomposition import (
     stack_factors,
     svd_factor,
     unfold,
+    unit_gram,
 )
 from torch_hosvd.ops.matching import Groups, match
 from torch_hosvd.ops.patches import coverage, gather, patch_view, reference_grid, scatter_add
@@ -37,5 +38,6 @@ __all__ = [
     "stack_factors",
     "svd_factor",
     "unfold",
+    "unit_gram",
     "wiener",
 ]
