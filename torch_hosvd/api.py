@@ -68,7 +68,8 @@ def apply(run: Run, image: Picture, sigma: Any = None, channel_axis: int | None 
 
 @functools.cache
 def _model(preset: str, device: torch.device) -> denoisers.Denoiser:
-    return denoisers.create("hosvd")
+    with torch.inference_mode(False):  # it outlives this call
+        return denoisers.create("learned", preset=preset).to(device)
 
 
 def _on_pil(run: Run, image: Image.Image, sigma: Any) -> Image.Image:

@@ -5,8 +5,10 @@ import inspect
 import torch
 from torch import Tensor, nn
 
+from torch_hosvd.denoisers import opaque
 from torch_hosvd.noise import estimate_sigma
-from torch_hosvd.ops.checks import as_batch, as_sigma, check_values
+from torch_hosvd.ops import rotate_channels
+from torch_hosvd.ops.checks import as_batch, as_sigma, check_reverse_mode, check_values
 
 
 class Denoiser(nn.Module):
@@ -21,6 +23,12 @@ class Denoiser(nn.Module):
 
     #: Whether sigma may differ from pixel to pixel.
     _takes_sigma_map = False
+    #: The names of the constructor's arguments.
+    _arguments: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._arguments = tuple(inspect.signature(cls.__init__).parameters)[1:]
 
     def forward(self, x: Tensor, sigma: Tensor | float | None = None) -> Tensor:
         """Denoise floating ``(B, C, H, W)`` or ``(C, H, W)``, keeping shape, dtype and device.
@@ -32,13 +40,21 @@ class Denoiser(nn.Module):
                 image by :func:`estimate_sigma`. Where it is zero, ``x`` comes back unchanged.
         """
         batch = as_batch(x)
-        noise = as_sigma(estimate_sigma(batch) if sigma is None else sigma, batch)
-        if batch.numel() == 0:
-            return x.clone()
-        check_values(batch.detach(), noise.detach())
-        with torch.autocast(x.device.type, enabled=False):
-            result = self._in_noise_units(batch, noise)
+        noise = None if sigma is None else as_sigma(sigma, batch)
+        check_reverse_mode(batch, batch if noise is None else noise, *self.parameters())
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+            result = opaque.call(self, batch, noise)
+        else:
+            result = self._eager(batch, noise)
         return result if x.ndim == 4 else result.squeeze(0)
+
+    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        if x.numel() == 0:
+            return x.clone()
+        sigma = as_sigma(estimate_sigma(x), x) if sigma is None else sigma
+        check_values(x.detach(), sigma.detach())
+        with torch.autocast(x.device.type, enabled=False):
+            return self._in_noise_units(x, sigma)
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
         """Denoise contiguous ``(B, C, H, W)``, whose noise has a standard deviation of 1.
@@ -47,6 +63,10 @@ class Denoiser(nn.Module):
         and sigma differs between pixels; it is then ``(B, 1, H, W)``, with a mean of 1.
         """
         raise NotImplementedError
+
+    def _channel_basis(self, noisy: Tensor) -> Tensor | None:
+        """An orthonormal basis, ``(B, C, C)`` or ``(C, C)``, to hand :meth:`_denoise` its channels in."""
+        return None
 
     def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:
         return torch.promote_types(x.dtype, torch.float32)
@@ -60,8 +80,13 @@ class Denoiser(nn.Module):
         unit = torch.maximum(scale, span * 1e-7)
         unit = torch.where(scale > 0, unit, torch.inf)  # a channel without noise stays out of it
         noisy = (x.contiguous() - offset).div_(unit).to(dtype)
+        basis = self._channel_basis(noisy)
+        if basis is not None:
+            noisy = rotate_channels(noisy, basis)
         change = self._denoise(noisy, None if level is None else level.to(dtype)) - noisy
         del noisy
+        if basis is not None:
+            change = rotate_channels(change, basis.mT)
         if level is not None:
             scale = scale * (sigma > 0)
         return change.to(sigma.dtype).mul_(scale).add_(x).to(x.dtype)
@@ -82,7 +107,5 @@ class Denoiser(nn.Module):
         return scale, level.expand(-1, 1, *x.shape[2:])
 
     def extra_repr(self) -> str:
-        names = inspect.signature(type(self).__init__).parameters
-        plain = bool | int | float | str | tuple
-        settings = {name: getattr(self, name, None) for name in names}
-        return ", ".join(f"{k}={v!r}" for k, v in settings.items() if isinstance(v, plain))
+        settings = {name: getattr(self, name, None) for name in self._arguments}
+        return ", ".join(f"{k}={v!r}" for k, v in settings.items() if isinstance(v, opaque.PLAIN))

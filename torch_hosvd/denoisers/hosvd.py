@@ -1,5 +1,6 @@
 """HOSVD and HOSVD2, as published."""
 
+import torch
 from torch import Tensor
 
 from torch_hosvd import ops
@@ -30,7 +31,6 @@ class HOSVD(StagedDenoiser):
         basis_gradient: Also differentiate through the factors.
 
     Example:
-        >>> import torch
         >>> noisy = 0.5 + 0.1 * torch.randn(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
         >>> bool(HOSVD()(noisy, sigma=0.1).std() < 0.02)
         True
@@ -68,22 +68,22 @@ class HOSVD(StagedDenoiser):
         self.match_scale = match_scale
         self.threshold_scale = threshold_scale
 
+    def _channel_basis(self, noisy: Tensor) -> Tensor | None:
+        if self.color == "pca":
+            return ops.principal_basis(noisy if self.basis_gradient else noisy.detach())
+        return ops.opponent_basis(noisy) if self.color == "opp" else None
+
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
         engine = self._engine(noisy, level)
-        channels = noisy.shape[1]
-        if self.color == "joint" or channels == 1:
+        if self.color != "pca":
             return self._two_steps(noisy, level, engine)
-        if self.color == "opp":
-            basis = ops.opponent_basis(noisy)
-            result = self._two_steps(ops.rotate_channels(noisy, basis), level, engine)
-            return ops.rotate_channels(result, basis.mT)
-        basis = ops.principal_basis(noisy if self.basis_gradient else noisy.detach())
-        planes = ops.rotate_channels(noisy, basis).flatten(0, 1).unsqueeze(1)
-        floor = planes.amin((2, 3), keepdim=True)  # a grey image's mean is positive
-        planes = planes - floor
-        level = None if level is None else level.repeat_interleave(channels, dim=0)
-        result = self._two_steps(planes, level, engine) + floor
-        return ops.rotate_channels(result.reshape(noisy.shape), basis.mT)
+        result = torch.empty_like(noisy)
+        for channel, plane in enumerate(noisy.split(1, dim=1)):
+            floor = plane.amin((2, 3), keepdim=True)  # a grey image's mean is positive
+            result.narrow(1, channel, 1).copy_(
+                self._two_steps(plane - floor, level, engine) + floor
+            )
+        return result
 
     def _two_steps(self, noisy: Tensor, level: Tensor | None, engine: Engine) -> Tensor:
         compared = 1 if self.color == "opp" else None

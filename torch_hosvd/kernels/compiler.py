@@ -7,6 +7,9 @@ from typing import Any
 
 import numba
 
+from torch_hosvd.kernels.simd import LANES
+from torch_hosvd.ops.learned import LEAST_ENERGY, MOST_ENERGY, REACH, UNITS
+
 # No reference counts: kernels allocate nothing, and counting would take a lock on every call.
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
 
@@ -34,4 +37,5 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def _fingerprint() -> str:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(sources + repr(numba.config.BOUNDSCHECK).encode()).hexdigest()[:8]
+    settings = repr((numba.config.BOUNDSCHECK, LANES, UNITS, LEAST_ENERGY, MOST_ENERGY, REACH))
+    return hashlib.sha256(sources + settings.encode()).hexdigest()[:8]

@@ -18,15 +18,15 @@ from torch_hosvd.kernels.simd import (
     buffer,
     load,
     maximum,
+    minimum,
     splat,
     sqrt,
     store,
     where,
 )
 
-# An off-diagonal entry counts as zero below this share of its neighbours on the diagonal. Factors
-# are orthonormal to float32 at any tolerance; a looser one only leaves the core less compact.
-TOLERANCE = 1e-2
+# An off-diagonal entry counts as zero below this share of its lesser neighbour on the diagonal.
+TOLERANCE = 1e-3
 
 
 def eigh_factor(
@@ -148,7 +148,9 @@ def _tridiagonalise(
         for i in range(k + 1, n):
             v_i, w_i = load(a, k * n + i), load(w, i)
             for j in range(k + 1, n):
-                store(a, i * n + j, load(a, i * n + j) - v_i * load(w, j) - w_i * load(a, k * n + j))
+                store(
+                    a, i * n + j, load(a, i * n + j) - v_i * load(w, j) - w_i * load(a, k * n + j)
+                )
     for k in range(n):
         store(d, k, load(a, k * n + k))
 
@@ -176,7 +178,7 @@ def _diagonalise(d: np.ndarray, e: np.ndarray, n: int, tolerance: float, rows: n
         top, bottom, between = load(d, last), load(d, last), splat(0)
         for i in range(last):
             d0, d1, off = load(d, i), load(d, i + 1), load(e, i)
-            left = absolute(off) > (absolute(d0) + absolute(d1)) * tolerance + 1e-9
+            left = absolute(off) > minimum(absolute(d0), absolute(d1)) * tolerance + 1e-9
             store(e, i, where(left, off, 0))
             top, bottom = where(left, d0, top), where(left, d1, bottom)
             between = where(left, off, between)
@@ -191,7 +193,9 @@ def _diagonalise(d: np.ndarray, e: np.ndarray, n: int, tolerance: float, rows: n
 
 
 @inlined
-def _sweep(d: np.ndarray, e: np.ndarray, n: int, last: int, shift: Vector, rows: np.ndarray) -> None:
+def _sweep(
+    d: np.ndarray, e: np.ndarray, n: int, last: int, shift: Vector, rows: np.ndarray
+) -> None:
     """One step ``T − μI = QR``, ``T ← RQ + μI`` on entries 0 to ``last``, by Givens rotations."""
     pivot, c, s = load(d, 0) - shift, splat(1), splat(0)
     for i in range(last):

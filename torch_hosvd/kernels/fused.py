@@ -3,6 +3,8 @@
 A stack is laid out as ``(C, p, p, K)`` vectors, with ``K`` the largest group among the lanes.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,7 +15,17 @@ from torch_hosvd.kernels.eigen import eigenvectors
 from torch_hosvd.kernels.patches import flat_with_slack, gather, scatter_add, spread
 from torch_hosvd.kernels.products import cycle_product, gram
 from torch_hosvd.kernels.rules import Rule, shrink
-from torch_hosvd.kernels.simd import LANES, buffer, load, maximum, minimum, splat, store, where
+from torch_hosvd.kernels.simd import (
+    LANES,
+    Vector,
+    buffer,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    where,
+)
 from torch_hosvd.ops import Groups
 
 
@@ -25,6 +37,7 @@ def filter_groups(
     rule: Rule,
     window: Tensor,
     pedestal: float,
+    priors: Sequence[Tensor] | None = None,
     tolerance: float = eigen.TOLERANCE,
 ) -> tuple[Tensor, Tensor]:
     """The twin of ``Stage.filter_groups``: the weighted sum of changes, and the sum of weights."""
@@ -41,6 +54,10 @@ def filter_groups(
     corners = np.zeros((batch, (height + p) * (width + 1) + 16), np.float32)
     weight = np.zeros((batch, height * width + 8), np.float32)
     largest, stack = max(channels, p, size), (channels * p * p + 8) * size
+    grams = [np.zeros(0, np.float32)] * 4
+    if priors is not None:
+        columns = [priors[mode].numpy() for mode in (1, 2, 3, 0)]
+        grams = [(c @ c.T).astype(np.float32).ravel() for c in columns]
     _filter(
         (images, images if pilot is None else flat_with_slack(pilot)),
         pilot is not None,
@@ -51,7 +68,7 @@ def filter_groups(
         levels,
         tuple(rule),
         padded_window.ravel(),
-        (np.float32(pedestal), np.float32(tolerance), rule.needs_order),
+        (np.float32(pedestal), np.float32(tolerance), rule.needs_order, tuple(grams)),
         (buffer(stack), buffer(stack), buffer(stack)),
         tuple(buffer(n * n) for n in (channels, p, p, size)),
         (buffer(largest**2), eigen.workspace(largest), learned.workspace(p * p, size)),
@@ -128,31 +145,45 @@ def _transform(
 ) -> int:
     """Turn gathered stacks into their change, and return which of the three buffers holds it."""
     channels, p, _, size = sizes
-    pedestal, tolerance, ordered = settings
+    pedestal, tolerance, ordered, priors = settings
     matrix, eigen_work, rule_work = work
     counts, levels, weights, _ = lanes
     total, shape = channels * p * p * size, (channels, p * p, size)
     noisy, pilot, spare = 0, 1, 2
+    forwards = np.bool_(True)
     _normalise(stacks[noisy], stacks[pilot], guided, shape, pedestal, counts, levels, weights)
     for mode in range(4):  # transforming one mode changes no other mode's Gram matrix
         n, factor = sizes[mode], factors[mode]
         if n > 1:
             gram(stacks[pilot if guided else noisy], n, total // n, matrix)
             real = load(counts, 0) if mode == 3 else splat(n)
+            _add_prior(matrix, n, real, priors[mode])
             eigenvectors(matrix, n, real, tolerance, ordered, factor, eigen_work)
-            cycle_product(stacks[noisy], n, total // n, factor, np.bool_(False), stacks[spare])
+            cycle_product(stacks[noisy], n, total // n, factor, forwards, stacks[spare], matrix)
             noisy, spare = spare, noisy
             if guided:
-                cycle_product(stacks[pilot], n, total // n, factor, np.bool_(False), stacks[spare])
+                cycle_product(stacks[pilot], n, total // n, factor, forwards, stacks[spare], matrix)
                 pilot, spare = spare, pilot
     pilot_core = stacks[pilot if guided else noisy]
     shrink(rule, stacks[noisy], pilot_core, guided, shape, counts, weights, rule_work)
     for mode in range(4):
         n, factor = sizes[mode], factors[mode]
         if n > 1:
-            cycle_product(stacks[noisy], n, total // n, factor, np.bool_(True), stacks[spare])
+            cycle_product(stacks[noisy], n, total // n, factor, not forwards, stacks[spare], matrix)
             noisy, spare = spare, noisy
     return noisy
+
+
+@device_function
+def _add_prior(matrix: np.ndarray, n: int, count: Vector, prior: np.ndarray) -> None:
+    side = int(np.sqrt(len(prior)))
+    for i in range(min(n, side)):
+        for j in range(i + 1):
+            store(
+                matrix,
+                i * n + j,
+                load(matrix, i * n + j) + where(count > i, prior[i * side + j], 0),
+            )
 
 
 @device_function

@@ -143,7 +143,9 @@ def _energies(a: np.ndarray, b: np.ndarray, start: int, step: int, n: int, scale
 
 
 @inlined
-def _store_levels(out: np.ndarray, i: int, l0: Vector, l1: Vector, l2: Vector, leading: bool) -> None:
+def _store_levels(
+    out: np.ndarray, i: int, l0: Vector, l1: Vector, l2: Vector, leading: bool
+) -> None:
     store(out, 4 * i, l0)
     store(out, 4 * i + 1, l1)
     store(out, 4 * i + 2, l2)
@@ -181,7 +183,10 @@ def _layer(guided: bool, leading: bool) -> Any:
                     u1 = unit(x1, w, u, load(by_place, u) + load(by_rank, k1 * UNITS + u))
                     g0, g1 = g0 + u0 * w[_OUTPUTS + u], g1 + u1 * w[_OUTPUTS + u]
                     if guided:
-                        h0, h1 = h0 + u0 * w[_OUTPUTS + UNITS + u], h1 + u1 * w[_OUTPUTS + UNITS + u]
+                        h0, h1 = (
+                            h0 + u0 * w[_OUTPUTS + UNITS + u],
+                            h1 + u1 * w[_OUTPUTS + UNITS + u],
+                        )
                 change0, change1 = change(a, b, i0, g0, h0), change(a, b, i1, g1, h1)
                 store(a, i0, change0)
                 store(a, i1, change1)

@@ -144,7 +144,9 @@ def _search_row(
             _row_distances(strip, strip_shape, p, y, radius, y + dy, x, sums)
         for r in range(begin, end):
             worst = r * size + size - 1
-            if not any_bits_less(tag(_patch_distances(sums, rows[r], p, keys), field, 0), load(nearest, worst)):
+            if not any_bits_less(
+                tag(_patch_distances(sums, rows[r], p, keys), field, 0), load(nearest, worst)
+            ):
                 continue
             for t in range(min(8, side - x)):
                 dx = x + t - radius
@@ -158,7 +160,14 @@ def _search_row(
 
 @inlined
 def _row_distances(
-    strip: np.ndarray, shape: tuple, p: int, y: int, x: int, other_y: int, other_x: int, sums: np.ndarray
+    strip: np.ndarray,
+    shape: tuple,
+    p: int,
+    y: int,
+    x: int,
+    other_y: int,
+    other_x: int,
+    sums: np.ndarray,
 ) -> None:
     """Squared distances from one row of the reference to that row of eight candidates."""
     channels, height, width = shape

@@ -1,5 +1,7 @@
 """Matrix products, one matrix in each lane."""
 
+from typing import Any
+
 import numpy as np
 
 from torch_hosvd.kernels.compiler import device_function, inlined
@@ -57,6 +59,37 @@ def _store_three(out: np.ndarray, start: int, places: tuple, values: tuple) -> N
     store(out, start + places[2], values[2])
 
 
+def _small_product(n: int) -> Any:
+    """``out = Xᵀ M`` for one small size, where :func:`_multiply` would mostly compute addresses."""
+
+    @device_function
+    def product(x: np.ndarray, rest: int, m: np.ndarray, out: np.ndarray) -> None:
+        for r in range(rest):
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
+            for k in range(n):
+                v, at = load(x, k * rest + r), k * n
+                s0, s1, s2 = (
+                    s0 + v * load(m, at),
+                    s1 + v * load(m, at + 1),
+                    s2 + v * load(m, at + 2),
+                )
+                if n > 3:
+                    s3, s4 = s3 + v * load(m, at + 3), s4 + v * load(m, at + 4)
+                    s5 += v * load(m, at + 5)
+                if n > 6:
+                    s6 += v * load(m, at + 6)
+                if n > 7:
+                    s7 += v * load(m, at + 7)
+            sums = (s0, s1, s2, s3, s4, s5, s6, s7)
+            for j in range(n):
+                store(out, r * n + j, sums[j])
+
+    return product
+
+
+_product_3, _product_6, _product_7, _product_8 = map(_small_product, (3, 6, 7, 8))
+
+
 @device_function
 def gram(x: np.ndarray, size: int, rest: int, out: np.ndarray) -> None:
     """The lower triangle of ``X Xᵀ``, for ``X`` of shape ``(size, rest)``."""
@@ -65,14 +98,32 @@ def gram(x: np.ndarray, size: int, rest: int, out: np.ndarray) -> None:
 
 @device_function
 def cycle_product(
-    x: np.ndarray, size: int, rest: int, basis: np.ndarray, inverse: bool, out: np.ndarray
+    x: np.ndarray,
+    size: int,
+    rest: int,
+    basis: np.ndarray,
+    forwards: bool,
+    out: np.ndarray,
+    work: np.ndarray,
 ) -> None:
     """Transform the leading mode of ``(size, rest)`` and move it to the back: ``(rest, size)``.
 
     ``basis`` holds a factor's vectors in its rows. One call per mode restores the layout.
     """
-    strides = (1, size) if inverse else (size, 1)
-    if -size % 4 <= -size % 3:  # the side of the block that wastes less
+    strides = (size, 1) if forwards else (1, size)
+    if size == 3 or 6 <= size <= 8:
+        for j in range(size):
+            for k in range(size):
+                store(work, k * size + j, load(basis, j * strides[0] + k * strides[1]))
+        if size == 3:
+            _product_3(x, rest, work, out)
+        elif size == 6:
+            _product_6(x, rest, work, out)
+        elif size == 7:
+            _product_7(x, rest, work, out)
+        else:
+            _product_8(x, rest, work, out)
+    elif -size % 4 <= -size % 3:  # the side of the block that wastes less
         _multiply(basis, strides, x, (1, rest), out, (1, size), (size, rest, size), np.bool_(False))
     else:
         _multiply(x, (1, rest), basis, strides, out, (size, 1), (rest, size, size), np.bool_(False))

@@ -81,7 +81,11 @@ def _define_operator(name: Any, emit: Callable[..., Any], result: Any = None) ->
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_vectors(context, builder, signature, values))
 
-    for pair in (_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType):
+    for pair in (
+        (_VectorType, _VectorType),
+        (_VectorType, types.Number),
+        (types.Number, _VectorType),
+    ):
         lower_builtin(name, *pair)(lower)
 
 
@@ -131,7 +135,9 @@ def _by_bits(builder: Any, comparison: str, a: Any, b: Any) -> Any:
 
 
 def _any(builder: Any, mask: Any) -> Any:
-    return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(LANES)(0))
+    return builder.icmp_unsigned(
+        "!=", builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(LANES)(0)
+    )
 
 
 def _exponent(builder: Any, a: Any) -> Any:
@@ -158,7 +164,9 @@ exponent, mantissa = _lanewise(_exponent), _lanewise(_mantissa)
 lesser_bits = _lanewise(lambda builder, a, b: _by_bits(builder, "<", a, b))
 greater_bits = _lanewise(lambda builder, a, b: _by_bits(builder, ">", a, b))
 any_bits_less = _lanewise(
-    lambda builder, a, b: _any(builder, builder.icmp_signed("<", _bits(builder, a), _bits(builder, b))),
+    lambda builder, a, b: _any(
+        builder, builder.icmp_signed("<", _bits(builder, a), _bits(builder, b))
+    ),
     types.boolean,
 )
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.ops.checks import as_batch, check_finite
+from torch_hosvd.ops.checks import as_batch, check_values
 
 MOST_PATCHES = 20_000
 MOST_PIXELS = 1 << 20
@@ -37,7 +37,7 @@ def estimate_sigma(x: Tensor) -> Tensor:
     dtype = torch.promote_types(x.dtype, torch.float32)
     if batch.numel() == 0:
         return batch.new_zeros(x.shape[:-3], dtype=dtype)
-    check_finite(batch)
+    check_values(batch)
     together = max(1, MOST_PIXELS // batch.shape[1:].numel())
     with torch.autocast(x.device.type, enabled=False):
         sigma = torch.cat([_estimate(_sample(part)) for part in batch.split(together)])

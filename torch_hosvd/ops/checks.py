@@ -7,6 +7,8 @@ from collections.abc import Collection
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
+from torch.autograd import forward_ad
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
@@ -76,41 +78,41 @@ def as_sigma(sigma: object, x: Tensor) -> Tensor:
     """Shape a noise level for the batch ``x``, as ``(B, 1 or C, 1 or H, 1 or W)``."""
     dtype = torch.promote_types(x.dtype, torch.float32)
     if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
-        if not 0 <= float(sigma) < math.inf:
-            raise ValueError(_bad_sigma(float(sigma)))
-        return torch.full((len(x), 1, 1, 1), float(sigma), dtype=dtype, device=x.device)
+        # A product, because torch.full would make torch.compile start anew for each value.
+        return x.new_ones((x.shape[0], 1, 1, 1), dtype=dtype) * float(sigma)
     try:
         if isinstance(sigma, bool | str):
             raise TypeError
         level = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=dtype)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"sigma={sigma!r} must be a number or a tensor, or be left out.") from error
-    shape = (len(level), 1, 1, 1) if level.ndim == 1 else (1,) * (4 - level.ndim) + level.shape
+    shape = (*level.shape, 1, 1, 1) if level.ndim == 1 else (*[1] * (4 - level.ndim), *level.shape)
     if len(shape) != 4 or any(n != 1 and n != m for n, m in zip(shape, x.shape, strict=True)):
         raise ValueError(
             f"sigma has shape {tuple(level.shape)}, which does not fit images of shape "
             f"{tuple(x.shape)}. Pass a number, ({len(x)},) for one per image, "
             f"({x.shape[1]}, 1, 1) for one per channel, or a map that broadcasts to the images."
         )
-    return level.to(x.device, dtype).reshape(shape).expand(len(x), -1, -1, -1)
+    return level.to(x.device, dtype).reshape(shape).expand(x.shape[0], -1, -1, -1)
 
 
-def _bad_sigma(value: float) -> str:
-    return (
-        f"sigma={value:g} must be finite and not negative. Pass the noise's standard deviation "
-        "in the units of the data, or leave it out to have it measured."
-    )
+def check_reverse_mode(*tensors: Tensor) -> None:
+    """Refuse the kinds of derivative that would fail obscurely, or come out as zeros."""
+    dual = any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+    if dual or torch._C._are_functorch_transforms_active():
+        raise NotImplementedError(
+            "Denoisers support neither forward-mode derivatives nor torch.func transforms (vmap, "
+            "grad, jvp). Pass a batch, and use backward() or torch.autograd.grad."
+        )
 
 
-def check_finite(x: Tensor) -> None:
-    """Require a batch to hold no NaN or infinity."""
-    check_values(x.detach(), None)
+def check_values(x: Tensor, sigma: Tensor | None = None) -> None:
+    """Require a finite batch and a valid sigma, and warn if sigma seems to be in other units.
 
-
-# Branching on values would stop fake tensors and torch.compile. To them, an op is opaque.
-@torch.library.custom_op("torch_hosvd::check_values", mutates_args=())
-def check_values(x: Tensor, sigma: Tensor | None) -> None:
-    """Require a finite batch and a valid sigma, and warn if sigma seems to be in other units."""
+    This is a call's one look at its values from the host.
+    """
+    if torch.compiler.is_compiling() or x.is_meta or isinstance(x, FakeTensor):
+        return
     low, high = x.amin((1, 2, 3)).cpu().double(), x.amax((1, 2, 3)).cpu().double()
     broken = (~(low.isfinite() & high.isfinite())).nonzero().flatten().tolist()
     if broken:
@@ -125,7 +127,10 @@ def check_values(x: Tensor, sigma: Tensor | None) -> None:
     least, most = sigma.amin((1, 2, 3)).cpu().double(), sigma.amax((1, 2, 3)).cpu().double()
     for value in (float(least.min()), float(most.max())):
         if not 0 <= value < math.inf:
-            raise ValueError(_bad_sigma(value))
+            raise ValueError(
+                f"sigma={value:g} must be finite and not negative. Pass the noise's standard "
+                "deviation in the units of the data, or leave it out to have it measured."
+            )
     span = high - low
     suspect = ((least > 2 * span) & (span > 0)).nonzero().flatten().tolist()
     if suspect and x[0].numel() >= 16:
@@ -136,8 +141,3 @@ def check_values(x: Tensor, sigma: Tensor | None) -> None:
             "pass 25 / 255 and not 25.",
             stacklevel=2,
         )
-
-
-@check_values.register_fake
-def _(x: Tensor, sigma: Tensor | None) -> None:
-    return None

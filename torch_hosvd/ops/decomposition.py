@@ -63,15 +63,26 @@ def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
     return product.reshape(*matrix.shape[:-1], *rest).movedim(batch_ndim, mode)
 
 
-def stack_factors(stack: Tensor, mask: Tensor, solver: Solver) -> list[Tensor]:
+def stack_factors(
+    stack: Tensor, mask: Tensor, solver: Solver, priors: Sequence[Tensor] | None = None
+) -> list[Tensor]:
     """The factors of ``(G, K, C, p, p)`` stacks, one per mode.
 
     Padding must be zero. Its directions come last in the first factor and mix with no others, so
     that a padded stack has the same core as the bare one, followed by zeros.
+
+    ``priors`` holds a few more columns for each mode's unfolding. They decide the factor where the
+    stack itself shows no more than noise.
     """
-    return [
-        _factor(unfold(stack, mode), mask if mode == 1 else None, solver) for mode in range(1, 5)
-    ]
+    factors = []
+    for mode in range(1, 5):
+        unfolding = unfold(stack, mode)
+        if priors is not None:
+            columns = priors[mode - 1].expand(len(stack), -1, -1)
+            columns = columns * mask.unsqueeze(-1) if mode == 1 else columns
+            unfolding = torch.cat([unfolding, columns], dim=-1)
+        factors.append(_factor(unfolding, mask if mode == 1 else None, solver))
+    return factors
 
 
 def project(stack: Tensor, factors: Sequence[Tensor]) -> Tensor:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 UNITS = 16
 LEAST_ENERGY, MOST_ENERGY = 0.1, 1e4
@@ -44,18 +43,18 @@ def learned_shrinkage(core: Tensor, pilot: Tensor | None, mask: Tensor, w: RuleW
     a = core.flatten(3).movedim(2, 0)  # (C, G, K, p·p)
     b = a if pilot is None else pilot.flatten(3).movedim(2, 0)
     parts = [b] if pilot is None else [b, a, a - b]
-    energy = torch.stack(parts, dim=-1).square()  # (C, G, K, p·p, E − 1)
-    count = mask.sum(1).view(-1, 1, 1, 1)
-    levels = [energy, energy.sum(2, keepdim=True) / count, energy.mean(3, keepdim=True)]
+    energy = torch.stack(parts).square()  # (E − 1, C, G, K, p·p)
+    count = mask.sum(1).view(-1, 1, 1)
+    levels = [energy, energy.sum(3, keepdim=True) / count, energy.mean(4, keepdim=True)]
     levels = [0.5 * (level.clamp_max(MOST_ENERGY) + LEAST_ENERGY).log() for level in levels]
-    levels.append(levels[1].mean(3, keepdim=True))
+    levels.append(levels[1].mean(4, keepdim=True))
 
-    leading = [level.narrow(0, 0, 1) for level in levels]
-    gains = _gains(leading, w, 0, w.grey if len(a) == 1 else None)
+    leading = [level.narrow(1, 0, 1) for level in levels]
+    gains = _gains(leading, w, 0, w.grey * (len(a) == 1))
     if len(a) > 1:  # the other channels also read the leading one's first energy
-        others = [level.narrow(0, 1, len(a) - 1) for level in levels]
+        others = [level.narrow(1, 1, len(a) - 1) for level in levels]
         others = [
-            torch.cat([own, lead.narrow(-1, 0, 1).expand(*own.shape[:-1], 1)], dim=-1)
+            torch.cat([own, lead.narrow(0, 0, 1).expand(1, *own.shape[1:])])
             for own, lead in zip(others, leading, strict=True)
         ]
         gains = torch.cat([gains, _gains(others, w, 1, None)], dim=1)
@@ -68,13 +67,18 @@ def learned_shrinkage(core: Tensor, pilot: Tensor | None, mask: Tensor, w: RuleW
 
 def _gains(levels: list[Tensor], w: RuleWeights, kind: int, bias: Tensor | None) -> Tensor:
     """The two gains, ``(2, C, G, K, p·p)``, of one kind of channel."""
-    own, along, across, gauge = levels
-    inputs = w.inputs.select(0, kind).narrow(1, 0, own.shape[-1]).unbind(0)
-    by_place = along @ inputs[1] + w.by_place.select(0, kind)
-    by_rank = across @ inputs[2] + gauge @ inputs[3] + w.by_rank.select(0, kind).unsqueeze(1)
+    inputs = w.inputs.select(0, kind).narrow(1, 0, len(levels[0])).unbind(0)
+    own, along, across, gauge = map(_layer, levels, inputs)  # (U, C, G, K or 1, p·p or 1)
+    by_place = along + w.by_place.select(0, kind).mT.view(UNITS, 1, 1, 1, -1)
+    by_rank = across + gauge + w.by_rank.select(0, kind).mT.view(UNITS, 1, 1, -1, 1)
     if bias is not None:
-        by_rank = by_rank + bias
-    hidden = (by_place + by_rank).view(-1, UNITS)
-    hidden = F.relu_(hidden.addmm_(own.reshape(len(hidden), -1), inputs[0]))
-    gains = torch.addmm(w.offsets.select(0, kind).unsqueeze(1), w.outputs.select(0, kind).mT, hidden.mT)
-    return gains.view(2, *own.shape[:-1])
+        by_rank = by_rank + bias.view(UNITS, 1, 1, 1, 1)
+    hidden = own.add_(by_place).add_(by_rank).relu_()
+    return _layer(hidden, w.outputs.select(0, kind)) + w.offsets.select(0, kind).view(2, 1, 1, 1, 1)
+
+
+def _layer(x: Tensor, weight: Tensor) -> Tensor:
+    """Map the first dimension by an ``(inputs, outputs)`` matrix."""
+    product = weight.mT @ x.flatten(1)
+    # Not a view to autograd, which would copy the whole gradient for each change made in place.
+    return torch.ops.aten._unsafe_view(product, (len(product), *x.shape[1:]))

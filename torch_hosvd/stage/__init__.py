@@ -5,8 +5,19 @@ A method picks a grouping and a rule. Only this package knows about tiles, threa
 
 from torch_hosvd.stage.engine import Engine
 from torch_hosvd.stage.grouping import Grouping, Nearest
+from torch_hosvd.stage.learned import LearnedRule
 from torch_hosvd.stage.rules import HardThreshold, Rule, Wiener
 from torch_hosvd.stage.stage import Stage
 from torch_hosvd.stage.tiles import Tile
 
-__all__ = ["Engine", "Grouping", "HardThreshold", "Nearest", "Rule", "Stage", "Tile", "Wiener"]
+__all__ = [
+    "Engine",
+    "Grouping",
+    "HardThreshold",
+    "LearnedRule",
+    "Nearest",
+    "Rule",
+    "Stage",
+    "Tile",
+    "Wiener",
+]

@@ -16,10 +16,12 @@ class Engine:
         name: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"mixed"``: the torch path, with the compiled
             kernels for the matches and factors, which need no autograd.
         basis_gradient: Whether gradients also flow through the factors.
+        recompute: Whether the backward pass repeats each tile's work, to bound its memory.
     """
 
     name: str
     basis_gradient: bool = False
+    recompute: bool = True
 
     @classmethod
     def choose(

@@ -28,6 +28,10 @@ class Rule:
         """The ``(p, p)`` weights of a patch's pixels in the aggregation."""
         return like.new_ones(patch_size, patch_size)
 
+    def priors(self, like: Tensor) -> list[Tensor] | None:
+        """What to expect of the factors of images ``like`` this: see ``ops.stack_factors``."""
+        return None
+
     def twin(self) -> "kernels.Rule | None":
         """The rule's compiled twin. Without one, its stage runs on the torch path."""
         return None

@@ -16,10 +16,14 @@ GPU_BUDGET = 2 << 30
 MOST_GROUPS = 4096  # CUDA's batched solvers gain nothing beyond this
 
 
+def budget(x: torch.Tensor) -> int:
+    """The bytes of working memory that one tile may take on the device of ``x``."""
+    return CPU_BUDGET if x.is_cpu else GPU_BUDGET
+
+
 def groups_per_tile(floats_per_group: int, x: torch.Tensor) -> int:
     """How many groups the torch path takes at once on the device of ``x``."""
-    budget = CPU_BUDGET if x.is_cpu else GPU_BUDGET
-    return max(1, min(MOST_GROUPS, budget // (floats_per_group * x.element_size())))
+    return max(1, min(MOST_GROUPS, budget(x) // (floats_per_group * x.element_size())))
 
 
 def in_turn(job: Callable[[Tile], T], whole: Tile, most: int) -> Iterator[tuple[Tile, T]]:

@@ -73,10 +73,10 @@ class Stage:
         # Patches carry their change, not their value: what no rule touches then stays exact.
         change, weight = noisy.new_zeros(noisy.shape), noisy.new_zeros(batch, 1, height, width)
         twin = self.rule.twin() if engine.name == "fused" and self.basis is None else None
-        window = self.rule.window(p, noisy)
+        window, priors = self.rule.window(p, noisy), self.rule.priors(noisy)
 
         def job(tile: Tile) -> tuple[Tensor, Tensor]:
-            return self._run(tile, engine, twin, window, noisy, pilot, level)
+            return self._run(tile, engine, twin, window, priors, noisy, pilot, level)
 
         if twin is not None:
             from torch_hosvd import kernels
@@ -102,6 +102,7 @@ class Stage:
         engine: Engine,
         twin: "kernels.Rule | None",
         window: Tensor,
+        priors: list[Tensor] | None,
         noisy: Tensor,
         pilot: Tensor | None,
         level: Tensor | None,
@@ -117,11 +118,13 @@ class Stage:
         if twin is not None:
             from torch_hosvd import kernels
 
-            return kernels.filter_groups(noisy, pilot, groups, level, twin, window, self.pedestal)
-        if not torch.is_grad_enabled():
-            return self.filter_groups(noisy, pilot, groups, level, engine, window, [])
+            return kernels.filter_groups(
+                noisy, pilot, groups, level, twin, window, self.pedestal, priors
+            )
+        arguments = (noisy, pilot, groups, level, engine, window, priors, [])
+        if not (torch.is_grad_enabled() and engine.recompute):
+            return self.filter_groups(*arguments)
         # The backward pass repeats the tile's work, and so holds one tile's stacks at a time.
-        arguments = (noisy, pilot, groups, level, engine, window, [])
         return checkpoint(
             self.filter_groups, *arguments, use_reentrant=False, preserve_rng_state=False
         )
@@ -134,6 +137,7 @@ class Stage:
         level: Tensor | None,
         engine: Engine,
         window: Tensor,
+        priors: list[Tensor] | None,
         kept: list[Tensor],
     ) -> tuple[Tensor, Tensor]:
         """The stage after matching, in plain torch: the definition of the fused kernel.
@@ -154,9 +158,11 @@ class Stage:
         if self.basis is not None:
             factors = self.basis(guide, mask)
         elif engine.basis_gradient:
-            factors = ops.stack_factors(guide, mask, engine.solver)
+            factors = ops.stack_factors(guide, mask, engine.solver, priors)
         else:
-            factors = kept[:] = kept or ops.stack_factors(guide.detach(), mask, engine.solver)
+            factors = kept[:] = kept or ops.stack_factors(
+                guide.detach(), mask, engine.solver, priors
+            )
 
         core = ops.project(stack, factors)
         pilot_core = None if pilot is None else ops.project(guide, factors)

@@ -50,6 +50,13 @@ class Tile:
         x = x.narrow(2, *self._reach(self.grid_rows, self.size[0]))
         return x.narrow(3, *self._reach(self.grid_columns, self.size[1]))
 
+    def interior(self, crop: Tensor) -> Tensor:
+        """View the pixels of a :meth:`crop` that the reference patches themselves span."""
+        for dim, starts in ((2, self.rows), (3, self.columns)):
+            end = min(starts[-1] + self.patch_size, crop.shape[dim])
+            crop = crop.narrow(dim, starts[0], end - starts[0])
+        return crop
+
     def split(self, most: int, multiple: int = 1) -> list["Tile"]:
         """Cut into nearly square tiles of at most ``most`` references each.
 

@@ -1,0 +1,68 @@
+"""The denoisers that are measured, ours and others', behind one call."""
+
+import functools
+import pickle
+import subprocess
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torch_hosvd
+from benchmarks.protocol import Method
+from torch_hosvd.names import PRESETS
+
+BM3DCPU_PYTHON = Path(__file__).resolve().parents[2] / ".venv-bm3dcpu" / "bin" / "python"
+
+
+def ours(name: str, denoiser: torch.nn.Module) -> Method:
+    """Wrap one of our modules."""
+
+    def run(noisy: np.ndarray, sigma: float) -> np.ndarray:
+        x = torch.from_numpy(np.atleast_3d(noisy)).permute(2, 0, 1).float()
+        return denoiser(x, sigma).permute(1, 2, 0).numpy().reshape(noisy.shape)
+
+    return Method(name, run)
+
+
+def presets() -> list[Method]:
+    """``LearnedHOSVD`` at each preset."""
+    return [ours(preset, torch_hosvd.LearnedHOSVD(preset)) for preset in PRESETS]
+
+
+def _bm3d(noisy: np.ndarray, sigma: float) -> np.ndarray:
+    import bm3d
+
+    return 255 * (bm3d.bm3d_rgb if noisy.ndim == 3 else bm3d.bm3d)(noisy / 255, sigma / 255)
+
+
+def _skimage(noisy: np.ndarray, sigma: float) -> np.ndarray:
+    from skimage.restoration import denoise_nl_means
+
+    return denoise_nl_means(noisy, 5, 6, h=0.6 * sigma, sigma=sigma, preserve_range=True)
+
+
+def _opencv(noisy: np.ndarray, sigma: float) -> np.ndarray:
+    import cv2
+
+    return cv2.fastNlMeansDenoising(noisy.round().clip(0, 255).astype(np.uint8), h=sigma)
+
+
+@functools.cache
+def _worker() -> subprocess.Popen:
+    command = [BM3DCPU_PYTHON, "-P", Path(__file__).with_name("bm3dcpu_worker.py")]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+
+def bm3dcpu(noisy: np.ndarray, sigma: float, step: int, reach: int) -> tuple[np.ndarray, float]:
+    """The result of ``bm3dcpu``, told the 1.4 sigma that suits it, and its time without the pipe."""
+    worker = _worker()
+    pickle.dump((noisy, 1.4 * sigma, step, reach), worker.stdin)
+    worker.stdin.flush()
+    return pickle.load(worker.stdout)
+
+
+BM3D = Method("bm3d", _bm3d, version("bm3d"))
+SKIMAGE = Method("scikit-image NL-means", _skimage, version("scikit-image"))
+OPENCV = Method("OpenCV NL-means", _opencv, version("opencv-python-headless"))

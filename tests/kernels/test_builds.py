@@ -1,0 +1,53 @@
+"""The kernels under other compiler settings, each in a process of its own."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import pytest
+
+from torch_hosvd.kernels import compiler, simd
+
+TESTS = Path(__file__).parents[1]
+
+
+def run_twin_tests(program, **environment):
+    arguments = [TESTS / "kernels/test_twins.py", TESTS / "ops/test_patches_and_matching.py"]
+    program += (
+        "\nimport pytest, sys; sys.exit(pytest.main(['-qx', '-k', 'not op]', *sys.argv[1:]]))"
+    )
+    command = [sys.executable, "-c", program, *arguments]
+    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_no_access_is_out_of_bounds():
+    run_twin_tests("", NUMBA_BOUNDSCHECK="1")
+
+
+def test_sixteen_lanes_on_a_generic_cpu():
+    """AVX-512's layout, in instructions that any machine has."""
+    program = (
+        "import numba; numba.config.CPU_FEATURES = '+avx512f'\n"
+        "from torch_hosvd.kernels import simd; assert simd.LANES == 16\n"
+        "numba.config.CPU_FEATURES = ''"
+    )
+    run_twin_tests(program, NUMBA_CPU_NAME="generic")
+
+
+def test_bounds_checks_reach_vector_loads():
+    read = numba.njit(boundscheck=True)(lambda x, i: simd.any_lane(simd.load(x, i) > 0))
+    assert not read(simd.buffer(2), 1)
+    with pytest.raises(IndexError):
+        read(simd.buffer(2), 2)
+
+
+def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
+
+    def double(x):
+        return 2 * x
+
+    assert compiler.kernel(double)(21) == 42

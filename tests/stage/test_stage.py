@@ -1,0 +1,83 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import add_noise, photo
+from torch_hosvd import HOSVD, LearnedHOSVD
+from torch_hosvd.stage import Engine, HardThreshold, Nearest, Stage, Tile, schedule, stage
+
+
+@given(
+    st.integers(1, 5),
+    st.integers(1, 40),
+    st.integers(1, 40),
+    st.integers(1, 300),
+    st.sampled_from([1, 8]),
+)
+def test_tiles_share_out_every_reference_once(batch, height, width, most, multiple):
+    whole = Tile(range(batch), range(height), range(width), (height, width), 1, 3)
+    seen = torch.zeros(batch, 1, height, width)
+    for tile in whole.split(most, multiple):
+        assert tile.groups <= most
+        tile.interior(tile.crop(seen)).add_(1)
+    assert (seen == 1).all()
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: HOSVD(6, 8, 6, backend="eigh"), lambda: LearnedHOSVD("fast", "eigh")]
+)
+def test_tiles_leave_no_seams(make, monkeypatch):
+    noisy = add_noise(photo(size=61)).double()
+    whole = make()(noisy, 0.1)
+    monkeypatch.setattr(schedule, "MOST_GROUPS", 11)
+    torch.testing.assert_close(make()(noisy, 0.1), whole)
+
+
+def test_fused_tiles_leave_no_seams(monkeypatch):
+    noisy = add_noise(photo(size=90))
+    whole = LearnedHOSVD("fast")(noisy, 0.1)
+    monkeypatch.setattr(stage, "FUSED_GROUPS", 20)
+    torch.testing.assert_close(LearnedHOSVD("fast")(noisy, 0.1), whole, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("step", [0, 1])
+def test_refiner_tiles_leave_no_seams(step, monkeypatch):
+    refiner = LearnedHOSVD().steps[step].refiner
+    noisy = torch.randn(1, 2, 131, 150, dtype=torch.float64)
+    arguments = (noisy, 0.3 * noisy, Engine("eigh"), 0.2 * noisy if step else None)
+    whole = refiner(*arguments)
+    monkeypatch.setattr(schedule, "CPU_BUDGET", 1)
+    torch.testing.assert_close(refiner(*arguments), whole, atol=1e-12, rtol=0)
+
+
+def test_tiles_shrink_when_memory_runs_out(monkeypatch):
+    noisy, denoiser = add_noise(photo(size=40)).double(), HOSVD(6, 8, 6, backend="eigh")
+    expected, original, refused = denoiser(noisy, 0.1), Stage._run, []
+
+    def tight(self, tile, *rest):
+        if tile.groups > 30:
+            refused.append(tile.groups)
+            raise torch.OutOfMemoryError
+        return original(self, tile, *rest)
+
+    monkeypatch.setattr(Stage, "_run", tight)
+    torch.testing.assert_close(denoiser(noisy, 0.1), expected)
+    assert refused
+
+
+@pytest.mark.parametrize("backend", ["svd", "eigh", "fused"])
+def test_more_padding_changes_no_result(backend):
+    """A radius of 1 holds nine patches, so all beyond them is padding."""
+    noisy = add_noise(photo(3, 24)).double()
+    exact, padded = (HOSVD(5, size, 1, backend=backend)(noisy, 0.1) for size in (9, 20))
+    torch.testing.assert_close(padded, exact)
+
+
+def test_fixed_factors_replace_the_hosvd():
+    def identity(stack, mask):
+        return [torch.eye(n).expand(len(stack), -1, -1) for n in stack.shape[1:]]
+
+    noisy = torch.tensor([0.5, 9.0]).repeat(1, 1, 12, 6)
+    result = Stage(4, 2, Nearest(3, 2), HardThreshold(), basis=identity)(noisy, Engine("fused"))
+    torch.testing.assert_close(result, torch.where(noisy > 1, noisy, 0))

@@ -1,0 +1,39 @@
+"""Weights files of :class:`LearnedHOSVD`."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosvd import weights
+from torch_hosvd.denoisers.learned.steps import FORMAT_VERSION, make_steps
+from torch_hosvd.names import PRESETS
+
+KIND = "shrinkage weights"
+WHITE = weights.FOLDER / "shrinkage.safetensors"
+
+
+def save_steps(path: str | os.PathLike[str], steps: nn.ModuleList, info: Mapping[str, Any]) -> None:
+    """Write steps to a file; the refiners in half precision, which costs them nothing."""
+    tensors = {k: v.half() if ".refiner." in k else v for k, v in steps.state_dict().items()}
+    weights.save(path, KIND, FORMAT_VERSION, tensors, info)
+
+
+def load_steps(path: str | os.PathLike[str], count: int | None = None) -> nn.ModuleList:
+    """Read the first ``count`` steps of a file, or all that it has, with frozen parameters."""
+    tensors, _ = weights.load(path, KIND, FORMAT_VERSION)
+    held = len({name.partition(".")[0] for name in tensors})
+    if count is not None and count > held:
+        raise ValueError(
+            f"{path} holds weights for the presets {', '.join(PRESETS[:held])} only, and not for "
+            f"{PRESETS[count - 1]}. Choose one of those, or train with --preset {PRESETS[count - 1]}."
+        )
+    steps = make_steps(count or held).to("cpu")
+    wanted: dict[str, Tensor] = steps.state_dict()
+    if any(name not in tensors or tensors[name].shape != wanted[name].shape for name in wanted):
+        raise ValueError(f"The {KIND} file {path} is damaged (wrong shapes). Train again.")
+    with torch.no_grad():
+        steps.load_state_dict({name: tensors[name] for name in wanted})
+    return steps.requires_grad_(False)

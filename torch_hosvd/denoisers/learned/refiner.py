@@ -1,0 +1,143 @@
+"""A few convolutions that mend what a stage got wrong, from what the stage removed."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
+
+from torch_hosvd.stage import Engine, Tile, schedule
+
+SLOTS = 3  # channels that are seen together
+CELL = 4  # pixels along a side of the coarser level's cell
+
+
+class Refiner(nn.Module):
+    """A bank of filters, with gains from a U-Net at a half and a quarter of the resolution.
+
+    It sees only differences, squashed to a few noise levels, and has no biases. So it assumes no
+    value range and leaves a constant area constant. It moves no pixel by more than 4 noise levels.
+
+    Args:
+        fine: The features at half resolution.
+        coarse: The features at quarter resolution.
+        blocks: The residual blocks there.
+        guided: Whether its stage has a pilot, which is then one more input.
+    """
+
+    def __init__(self, fine: int, coarse: int, blocks: int, guided: bool) -> None:
+        super().__init__()
+
+        def kernel(outputs: int, inputs: int, side: int = 3) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(outputs, inputs, side, side))
+
+        self.entry = kernel(fine, SLOTS * 4 * (3 if guided else 2))
+        self.filters = kernel(fine, SLOTS * 4 * (3 if guided else 2))
+        self.before = kernel(fine, fine)
+        self.down = kernel(coarse, fine)
+        self.blocks = nn.ParameterList(kernel(coarse, coarse) for _ in range(2 * blocks))
+        self.up = kernel(4 * fine, coarse, side=1)
+        self.after = nn.ParameterList(kernel(fine, fine) for _ in range(blocks - 1))
+        self.gains = kernel(fine, fine)
+        self.exit = kernel(SLOTS * 4, fine)
+        self.halo = CELL * (3 + 2 * blocks + (blocks + 2) // 2)  # the reach of all the layers
+
+    @torch.no_grad()
+    def reset_parameters(self, generator: torch.Generator) -> None:
+        """Set the starting point of training from scratch, at which it changes nothing."""
+        for weight in self.parameters():
+            weight.normal_(0, math.sqrt(2 / weight[0].numel()), generator=generator)
+        for weight in (*self.blocks[1::2], self.up):
+            weight *= 0.3
+        self.exit.zero_()
+
+    def forward(
+        self,
+        noisy: Tensor,
+        estimate: Tensor,
+        engine: Engine,
+        pilot: Tensor | None = None,
+        level: Tensor | None = None,
+    ) -> Tensor:
+        """Improve a stage's ``estimate`` of ``(B, C, H, W)`` images, tile by tile."""
+        batch, channels, height, width = noisy.shape
+        cells = range(0, height, CELL), range(0, width, CELL)
+        whole = Tile(range(batch), *cells, (height, width), CELL, self.halo)
+        floats = 4 * 8 * len(self.before) * math.ceil(channels / SLOTS)
+        most = max(256, schedule.budget(noisy) // (8 * floats))
+
+        def job(tile: Tile) -> Tensor:
+            crops = [None if x is None else tile.crop(x) for x in (noisy, estimate, pilot, level)]
+            if torch.is_grad_enabled() and engine.recompute:
+                return checkpoint(self._correct, *crops, engine, use_reentrant=False)
+            return self._correct(*crops, engine)  # type: ignore[call-arg,arg-type]
+
+        result = torch.empty_like(estimate)
+        for tile, corrected in schedule.in_turn(job, whole, most):
+            tile.interior(tile.crop(result)).copy_(tile.interior(corrected))
+        return result
+
+    def _correct(
+        self,
+        noisy: Tensor,
+        estimate: Tensor,
+        pilot: Tensor | None,
+        level: Tensor | None,
+        engine: Engine,
+    ) -> Tensor:
+        batch, channels, height, width = noisy.shape
+        slots = min(channels, SLOTS)
+
+        def packed(x: Tensor) -> Tensor:  # (B, C, 4, H / 2, W / 2)
+            if height % CELL or width % CELL:
+                x = F.pad(x, (0, -width % CELL, 0, -height % CELL), mode="replicate")
+            return F.pixel_unshuffle(x, 2).unflatten(1, (-1, 4))
+
+        own = packed(estimate)
+        differences = [packed(x) - own for x in (noisy, pilot) if x is not None]
+        inputs = torch.cat([own - _local_mean(own), *differences], dim=2)
+        if level is not None:
+            inputs = inputs / packed(level).mean(2, keepdim=True).clamp_min(1e-3)
+        inputs = inputs / (1 + inputs.abs() / 6)
+        if channels % slots:
+            inputs = F.pad(inputs, (0, 0, 0, 0, 0, 0, 0, -channels % slots))
+        inputs = inputs.view(-1, slots * inputs.shape[2], *inputs.shape[3:])
+
+        correction = self._network(inputs, slots, engine.compiled).contiguous()
+        correction = F.pixel_shuffle(correction.view(batch, -1, *correction.shape[2:]), 2)
+        correction = correction.narrow(1, 0, channels).narrow(2, 0, height).narrow(3, 0, width)
+        return estimate + (correction if level is None else correction * level)
+
+    def _network(self, x: Tensor, slots: int, on_cpu: bool) -> Tensor:
+        def convolve(x: Tensor, weight: Tensor, stride: int = 1) -> Tensor:
+            weight, padding = weight.to(x), weight.shape[-1] // 2
+            if on_cpu and torch.backends.mkldnn.is_available():
+                # conv2d picks its algorithm by size and thread count, which shows in the last bits.
+                return torch.mkldnn_convolution(
+                    x, weight, None, [padding] * 2, [stride] * 2, [1, 1], 1
+                )
+            return F.conv2d(x, weight, None, stride, padding)
+
+        x = x.contiguous(memory_format=torch.channels_last) if on_cpu else x
+        responses = convolve(x, self.filters.narrow(1, 0, x.shape[1]))
+        x = convolve(x, self.entry.narrow(1, 0, x.shape[1])).abs_()
+        x = convolve(x, self.before).relu_()
+        y = convolve(x, self.down, stride=2)
+        for i in range(0, len(self.blocks), 2):
+            y = convolve(convolve(y, self.blocks[i]).relu_(), self.blocks[i + 1]).add_(y)
+        x = F.pixel_shuffle(convolve(y, self.up), 2).add_(x)
+        for weight in self.after:
+            x = convolve(x, weight).relu_()
+        x = convolve(x, self.gains).mul_(responses)
+        return convolve(x, self.exit.narrow(0, 0, 4 * slots)).clamp_(-40, 40).mul_(0.1)
+
+
+def _local_mean(packed: Tensor) -> Tensor:
+    """The mean of the 6×6 pixels around each 2×2 cell."""
+    a, b, c, d = packed.unbind(2)
+    x = F.pad((a + b) + (c + d), (1, 1, 1, 1), mode="replicate")
+    for dim in (2, 3):
+        size = x.shape[dim] - 2
+        x = x.narrow(dim, 0, size) + x.narrow(dim, 1, size) + x.narrow(dim, 2, size)
+    return (x / 36).unsqueeze(2)

@@ -1,0 +1,123 @@
+"""A whole denoiser as one custom op, which is how ``torch.compile`` and ``torch.export`` see it.
+
+Tracing would unroll the loop over tiles for every image size, and cannot enter the CPU kernels. The
+op takes the denoiser's tensors and its *recipe*, the constructor call as text, from which any process
+can rebuild it. Its backward pass runs the denoiser again, under autograd.
+"""
+
+import ast
+import copy
+import functools
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+PLAIN = (bool, int, float, str, tuple)
+
+
+def call(denoiser: Any, x: Tensor, sigma: Tensor | None) -> Tensor:
+    """Denoise a batch in a way that tracers can record."""
+    recipe = _recipe(denoiser)
+    if recipe is None:  # it holds someone else's object
+        return torch.compiler.disable(denoiser._eager)(x, sigma)
+    return _denoise(x, sigma, [*denoiser.parameters(), *denoiser.buffers()], recipe)
+
+
+def _recipe(value: Any) -> str | None:
+    if value is None or isinstance(value, PLAIN):
+        return f"{value!r}"
+    if not (hasattr(value, "_arguments") and type(value).__module__.startswith("torch_hosvd.")):
+        return None
+    arguments = []
+    for name in value._arguments:
+        if hasattr(value, name):
+            text = _recipe(getattr(value, name))
+            if text is None:
+                return None
+            arguments.append(f"{name}={text}")
+    return f"{type(value).__name__}({', '.join(arguments)})"
+
+
+@functools.lru_cache(maxsize=16)
+def _build(recipe: str) -> Any:
+    def evaluate(node: ast.expr) -> Any:
+        if not isinstance(node, ast.Call):
+            return ast.literal_eval(node)
+        method = getattr(import_module("torch_hosvd"), ast.unparse(node.func))
+        return method(**{str(keyword.arg): evaluate(keyword.value) for keyword in node.keywords})
+
+    return evaluate(ast.parse(recipe, mode="eval").body)
+
+
+def _rebuild(recipe: str, state: list[Tensor]) -> Any:
+    """The recipe's denoiser, holding ``state`` in place of its own tensors."""
+    template: nn.Module = _build(recipe)
+    own = [*template.parameters(), *template.buffers()]
+    return copy.deepcopy(template, {id(old): new for old, new in zip(own, state, strict=True)})
+
+
+@torch.library.custom_op("torch_hosvd::denoise", mutates_args=())
+def _denoise(x: Tensor, sigma: Tensor | None, state: list[Tensor], recipe: str) -> Tensor:
+    with torch.no_grad():
+        return _rebuild(recipe, state)._eager(x, sigma).contiguous()
+
+
+@torch.library.custom_op("torch_hosvd::denoise_backward", mutates_args=())
+def _gradients(
+    grad: Tensor,
+    x: Tensor,
+    sigma: Tensor | None,
+    state: list[Tensor],
+    recipe: str,
+    wanted: list[bool],
+) -> list[Tensor]:
+    keys = torch._C.DispatchKey  # the dispatcher has switched autograd off around this op
+    with (
+        torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
+        torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        inputs = [
+            None if tensor is None else tensor.detach().requires_grad_(needed)
+            for tensor, needed in zip((x, sigma, *state), wanted, strict=True)
+        ]
+        result = _rebuild(recipe, inputs[2:])._eager(*inputs[:2])  # type: ignore[arg-type]
+        leaves = [t for t in inputs if t is not None and t.requires_grad]
+        found = torch.autograd.grad(result, leaves, grad, materialize_grads=True)
+    return [tensor.clone(memory_format=torch.contiguous_format) for tensor in found]
+
+
+@_denoise.register_fake
+def _(x: Tensor, sigma: Tensor | None, state: list[Tensor], recipe: str) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+@_gradients.register_fake
+def _(
+    grad: Tensor,
+    x: Tensor,
+    sigma: Tensor | None,
+    state: list[Tensor],
+    recipe: str,
+    wanted: list[bool],
+) -> list[Tensor]:
+    inputs = zip((x, sigma, *state), wanted, strict=True)
+    return [t.new_empty(t.shape) for t, needed in inputs if needed and t is not None]
+
+
+def _remember(ctx: Any, inputs: tuple, output: Tensor) -> None:
+    x, sigma, state, ctx.recipe = inputs
+    ctx.wanted = [t is not None and t.requires_grad for t in (x, sigma, *state)]
+    ctx.save_for_backward(x, sigma, *state)
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple:
+    x, sigma, *state = ctx.saved_tensors
+    found = iter(_gradients(grad, x, sigma, state, ctx.recipe, ctx.wanted))
+    for_x, for_sigma, *for_state = (next(found) if needed else None for needed in ctx.wanted)
+    return for_x, for_sigma, for_state, None
+
+
+_denoise.register_autograd(_backward, setup_context=_remember)

@@ -1,0 +1,84 @@
+"""The learned rule: its parameters, its aggregation weights and its priors."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosvd.ops.learned import UNITS, RuleWeights, learned_shrinkage
+from torch_hosvd.stage.rules import Rule
+
+if TYPE_CHECKING:
+    from torch_hosvd import kernels
+
+
+class LearnedRule(nn.Module, Rule):
+    """:func:`learned_shrinkage` with a learned window and a learned weight for each rank.
+
+    Args:
+        patch_size: The side of the patches that it is made for.
+        group_size: Their number in a stack.
+        guided: Whether its stage has a pilot.
+        prior: The strength of the priors on the channel and on the spatial factors.
+    """
+
+    footprint = 3 * UNITS
+
+    def __init__(
+        self, patch_size: int, group_size: int, guided: bool, prior: tuple[float, float]
+    ) -> None:
+        super().__init__()
+        self.prior = prior
+        self.inputs = nn.Parameter(torch.zeros(2, 4, 4 if guided else 2, UNITS))
+        self.by_rank = nn.Parameter(torch.zeros(2, group_size, UNITS))
+        self.by_place = nn.Parameter(torch.zeros(2, patch_size**2, UNITS))
+        self.grey = nn.Parameter(torch.zeros(UNITS))
+        self.outputs = nn.Parameter(torch.zeros(2, UNITS, 2))
+        self.offsets = nn.Parameter(torch.zeros(2, 2))
+        self.log_window = nn.Parameter(torch.zeros(patch_size, patch_size))
+        self.log_weights = nn.Parameter(torch.zeros(group_size))
+
+    @torch.no_grad()
+    def reset_parameters(self, generator: torch.Generator) -> None:
+        """Set the starting point of training from scratch."""
+        for parameter in self.parameters():
+            parameter.zero_()
+        self.inputs.normal_(0, 0.3, generator=generator)
+        self.by_rank += torch.linspace(-0.5, 1.0, UNITS, device=self.by_rank.device)
+
+    def shrink(
+        self, core: Tensor, pilot_core: Tensor | None, mask: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        shrunk = learned_shrinkage(core, pilot_core, mask, self._weights(core))
+        return shrunk, self.log_weights.to(core).exp().expand(mask.shape)
+
+    def window(self, patch_size: int, like: Tensor) -> Tensor:
+        return self.log_window.to(like).exp()
+
+    def priors(self, like: Tensor) -> list[Tensor]:
+        """Expect the leading channel to be the strongest, and patches to be smooth.
+
+        Noise alone moves the eigenvalues of a Gram matrix by about the root of the stack's size,
+        which therefore is the priors' unit.
+        """
+        members, channels, p = len(self.log_weights), like.shape[1], len(self.log_window)
+        channel, space = (s * math.sqrt(members * channels * p * p) for s in self.prior)
+        index = torch.arange(max(p, channels), dtype=like.dtype, device=like.device)
+        places = index.narrow(0, 0, p)
+        cosines = torch.cos((places.unsqueeze(1) + 0.5) * places * (math.pi / p))
+        cosines = cosines / torch.linalg.vector_norm(cosines, dim=0)
+        smooth = cosines * (space / (1 + places)).sqrt()
+        leading = torch.diag_embed((channel / (1 + index.narrow(0, 0, channels)).square()).sqrt())
+        return [like.new_zeros(members, 0), leading, smooth, smooth]
+
+    def twin(self) -> "kernels.Rule":
+        from torch_hosvd import kernels
+        from torch_hosvd.kernels.learned import pack
+
+        like = torch.empty(0, dtype=torch.float32, device="cpu")
+        ranks = self.log_weights.detach().to(like).exp().numpy()
+        return kernels.Rule.learned(pack(self._weights(like), ranks))
+
+    def _weights(self, like: Tensor) -> RuleWeights:
+        return RuleWeights(*(getattr(self, name).to(like) for name in RuleWeights._fields))

@@ -1,0 +1,80 @@
+"""Training examples: random crops of clean photographs, with noise added, in noise units."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_hosvd import ops
+
+# Takes a clean (C, H, W) crop in [0, 1] to the clean and the noisy crop, in the units that the
+# denoiser would see them in.
+Corrupt = Callable[[Tensor, np.random.Generator], tuple[Tensor, Tensor]]
+
+
+def crop(photos: Sequence[Tensor], size: int, channels: int, rng: np.random.Generator) -> Tensor:
+    """A random ``(channels, size, size)`` crop in [0, 1] of one of the ``(C, H, W)`` photos."""
+    photo = photos[rng.integers(len(photos))]
+    # Shrinking a photograph sharpens it, and hides its own noise and compression.
+    side = min(round(size * rng.uniform(1, 1.8)) if rng.random() < 0.6 else size, *photo.shape[1:])
+    top, left = (rng.integers(length - side + 1) for length in photo.shape[1:])
+    x = photo[:, top : top + side, left : left + side]
+    x = x.float() / (255 if x.dtype == torch.uint8 else 1)
+    if side != size:
+        x = F.interpolate(x[None], (size, size), mode="bicubic", antialias=True)[0].clamp(0, 1)
+    x = x.expand(3, -1, -1) if len(x) == 1 else x[:3]
+    if channels == 1:
+        x = (x * torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)).sum(0, keepdim=True)
+    elif rng.random() < 0.2:  # vivid colours, as in stained samples and graphics
+        grey = x.mean(0, keepdim=True)
+        x = (grey + (x[rng.permutation(3).tolist()] - grey) * rng.uniform(1, 3)).clamp(0, 1)
+    if rng.random() < 0.06:  # flat areas with hard edges, as in text and drawings
+        x = torch.sigmoid(
+            (x - x.mean((1, 2), keepdim=True)) / (x.std() + 1e-3) * rng.uniform(4, 20)
+        )
+    return turn(x, int(rng.integers(8)))
+
+
+def turn(x: Tensor, code: int) -> Tensor:
+    """One of the eight flips and quarter turns of a square image."""
+    x = x.flip([dim for bit, dim in ((1, -1), (2, -2)) if code & bit])
+    return x.transpose(-1, -2) if code & 4 else x
+
+
+def white_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """White noise of 1 to 100 levels in 255, which now and then is not quite as stated.
+
+    Trained on exact noise alone, the later steps fail when sigma is overstated.
+    """
+    levels = math.exp(rng.normal(math.log(25), 0.6) if rng.random() < 0.93 else rng.uniform(0, 2.3))
+    noise = torch.from_numpy(rng.standard_normal(clean.shape, np.float32))
+    draw = rng.random()
+    if draw < 0.10:
+        noise *= rng.uniform(0.35, 1.0)
+    elif draw < 0.14:
+        noise *= rng.uniform(1.0, 1.35)
+    elif draw < 0.17:
+        side = rng.uniform(0.03, 0.25)
+        for dim in (1, 2):
+            noise = (1 - 2 * side) * noise + side * (noise.roll(1, dim) + noise.roll(-1, dim))
+    clean = clean * (255 / min(levels, 100))
+    if len(clean) == 3 and rng.random() < 0.04:  # a dead channel
+        clean[2], noise[2] = 0, 0
+    return clean, clean + noise
+
+
+def make_batch(
+    photos: Sequence[Tensor],
+    shape: tuple[int, int, int],
+    corrupt: Corrupt,
+    rng: np.random.Generator,
+) -> tuple[Tensor, Tensor]:
+    """``(count, channels, size)`` clean and noisy crops, rotated to their principal colours."""
+    count, channels, size = shape
+    pairs = [corrupt(crop(photos, size, channels, rng), rng) for _ in range(count)]
+    clean, noisy = (torch.stack(part) for part in zip(*pairs, strict=True))
+    basis = ops.principal_basis(noisy, lag=2)
+    return ops.rotate_channels(clean, basis), ops.rotate_channels(noisy, basis)

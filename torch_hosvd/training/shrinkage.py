@@ -1,0 +1,261 @@
+"""Training ``LearnedHOSVD``: one part at a time, each on the frozen parts before it.
+
+Training goes in rounds. A round draws its own examples from the seed and its number, and ends with a
+checkpoint, so a resumed run gives the same weights as an unbroken one.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_hosvd import weights
+from torch_hosvd.denoisers.learned.files import load_steps, save_steps
+from torch_hosvd.denoisers.learned.steps import FORMAT_VERSION, make_steps
+from torch_hosvd.names import PRESETS
+from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
+from torch_hosvd.stage import Engine
+from torch_hosvd.training import examples
+from torch_hosvd.training.soap import Soap
+
+CHECKPOINT = "shrinkage checkpoint"
+CROP = 96
+NOISES: dict[str, examples.Corrupt] = {"white": examples.white_noise}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to train, and for how long.
+
+    Attributes:
+        preset: Train the steps of this preset.
+        freeze: Leave the steps of this smaller preset as they are.
+        start: The weights to start from. Steps that the file lacks, or all without one, start anew.
+        rule_updates: Updates of each step's rule.
+        refiner_updates: Updates of each step's refiner.
+        rate: Scales the learning rates.
+        noise: The name of the noise to train for.
+        seed: Decides the examples and the starting point.
+    """
+
+    preset: str = "balanced"
+    freeze: str | None = None
+    start: Path | None = None
+    rule_updates: int = 300
+    refiner_updates: int = 1000
+    rate: float = 1.0
+    noise: str = "white"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("preset", self.preset, PRESETS)
+        check_choice("freeze", self.freeze, (None, *PRESETS[: PRESETS.index(self.preset)]))
+        check_choice("noise", self.noise, NOISES)
+        check_positive("rate", self.rate)
+        for name in ("rule_updates", "refiner_updates", "seed"):
+            check_integer(name, getattr(self, name), least=0)
+        if self.freeze and self.start is None:
+            raise ValueError(f"freeze={self.freeze!r} needs weights to keep. Give a start file.")
+
+
+class Round(NamedTuple):
+    """Updates ``first`` to ``last`` (not included) of the ``total`` that one part gets."""
+
+    step: int
+    part: str
+    first: int
+    last: int
+    total: int
+
+
+class Progress(NamedTuple):
+    """Reported after each round: rounds done and in all, and PSNR on grey and colour crops."""
+
+    done: int
+    rounds: int
+    round: Round
+    psnr: tuple[float, ...]
+
+
+class Examples(NamedTuple):
+    """A batch as a part sees it. ``estimate`` is the stage's result, for a refiner."""
+
+    clean: Tensor
+    noisy: Tensor
+    pilot: Tensor | None
+    estimate: Tensor | None
+
+
+def train(
+    photos: Sequence[Tensor],
+    held_out: Sequence[Tensor],
+    output: Path,
+    recipe: Recipe,
+    device: torch.device | str = "cpu",
+    report: Callable[[Progress], None] = lambda progress: None,
+) -> None:
+    """Train on ``photos``, validate on ``held_out`` and write ``output``.
+
+    If an earlier run of the same recipe left its checkpoint beside ``output``, go on from there.
+    """
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    identity = dataclasses.asdict(recipe) | {"start": recipe.start and recipe.start.name}
+    identity["photos"] = len(photos)
+    rounds = list(_rounds(recipe))
+    steps, done, state = _starting_point(recipe), 0, {}
+    if checkpoint.exists():
+        state, info = weights.load(checkpoint, CHECKPOINT, FORMAT_VERSION)
+        if info["recipe"] != identity:
+            raise ValueError(
+                f"{checkpoint} is from a run with other settings: {info['recipe']}. "
+                "Repeat those to resume it, or delete it to start anew."
+            )
+        steps.load_state_dict({k: state.pop(f"steps.{k}") for k in steps.state_dict()})
+        done = info["done"]
+    steps.to(device)
+    state = {name: tensor.to(device) for name, tensor in state.items()}
+
+    for index, current in list(enumerate(rounds))[done:]:
+        part = getattr(steps[current.step], current.part).requires_grad_()
+        optimiser = Soap(part.parameters())
+        optimiser.state = state = state if current.first else {}
+        rng = np.random.default_rng([recipe.seed, current.step, index])
+        batches = _rule_batches if current.part == "rule" else _refiner_batches
+        peak = recipe.rate * (1.5e-2 if current.part == "rule" else 3e-3)
+        for count, pair in enumerate(batches(steps, current, photos, recipe, rng), current.first):
+            for batch, share in zip(pair, (0.6, 0.4), strict=True):
+                error = _errors(steps, current, batch)
+                (share * (error + 0.03).log().mean()).backward()
+            nn.utils.clip_grad_norm_(part.parameters(), 1.0, error_if_nonfinite=True)
+            optimiser.step(peak * min((count + 1) / 30, 1 - count / current.total), count)
+        part.requires_grad_(False)
+        tensors = {f"steps.{k}": v for k, v in steps.state_dict().items()} | state
+        weights.save(
+            checkpoint, CHECKPOINT, FORMAT_VERSION, tensors, {"recipe": identity, "done": index + 1}
+        )
+        report(
+            Progress(index + 1, len(rounds), current, _validate(steps, current, held_out, recipe))
+        )
+
+    save_steps(output, steps, identity)
+    checkpoint.unlink(missing_ok=True)
+
+
+def _rounds(recipe: Recipe) -> Iterator[Round]:
+    frozen = PRESETS.index(recipe.freeze) + 1 if recipe.freeze else 0
+    parts = ("rule", recipe.rule_updates, 150), ("refiner", recipe.refiner_updates, 500)
+    for step in range(frozen, PRESETS.index(recipe.preset) + 1):
+        for part, total, length in parts:
+            for first in range(0, total, length):
+                yield Round(step, part, first, min(first + length, total), total)
+
+
+def _starting_point(recipe: Recipe) -> nn.ModuleList:
+    count = PRESETS.index(recipe.preset) + 1
+    steps = nn.ModuleList() if recipe.start is None else load_steps(recipe.start)[:count]
+    generator = torch.Generator().manual_seed(recipe.seed)
+    for step in make_steps(count)[len(steps) :]:
+        step.rule.reset_parameters(generator)
+        step.refiner.reset_parameters(generator)
+        if len(steps) > 1 and steps[-1].plan.refiner == step.plan.refiner:  # a head start
+            step.refiner.load_state_dict(steps[-1].refiner.state_dict())
+        steps.append(step)
+    return steps.requires_grad_(False)
+
+
+def _draw(
+    steps: nn.ModuleList,
+    current: Round,
+    photos: Sequence[Tensor],
+    shape: tuple[int, int, int],
+    recipe: Recipe,
+    rng: np.random.Generator,
+) -> Examples:
+    """Draw a batch, and run it through the parts before the one in training."""
+    device = next(steps.parameters()).device
+    clean, noisy = (
+        x.to(device) for x in examples.make_batch(photos, shape, NOISES[recipe.noise], rng)
+    )
+    engine, pilot = Engine.choose("auto", noisy, needs_gradient=False), None
+    with torch.no_grad():
+        for step in steps[: current.step]:
+            pilot = step(noisy, engine, pilot)
+        staged = (
+            steps[current.step].stage(noisy, engine, pilot) if current.part == "refiner" else None
+        )
+    return Examples(clean, noisy, pilot, staged)
+
+
+def _rule_batches(
+    steps: nn.ModuleList,
+    current: Round,
+    photos: Sequence[Tensor],
+    recipe: Recipe,
+    rng: np.random.Generator,
+) -> Iterator[list[Examples]]:
+    """A grey and a colour batch for each update."""
+    for _ in range(current.first, current.last):
+        yield [
+            _draw(steps, current, photos, shape, recipe, rng) for shape in ((2, 1, 56), (1, 3, 48))
+        ]
+
+
+def _refiner_batches(
+    steps: nn.ModuleList,
+    current: Round,
+    photos: Sequence[Tensor],
+    recipe: Recipe,
+    rng: np.random.Generator,
+) -> Iterator[list[Examples]]:
+    """The same, but cut from a pool, since the stages before a refiner cost more than its update."""
+    size, count = 56, math.ceil((current.last - current.first) / 12)
+    pools = [
+        _draw(steps, current, photos, (n * count, c, CROP), recipe, rng)
+        for n, c in ((4, 1), (3, 3))
+    ]
+
+    def cut(pool: Examples, n: int) -> Examples:
+        picks = rng.integers((len(pool.clean), CROP - size + 1, CROP - size + 1, 8), size=(n, 4))
+        parts = (
+            x
+            if x is None
+            else torch.stack(
+                [examples.turn(x[i, :, y : y + size, z : z + size], t) for i, y, z, t in picks]
+            )
+            for x in pool
+        )
+        return Examples(*parts)  # type: ignore[arg-type]
+
+    for _ in range(current.first, current.last):
+        yield [cut(pools[0], 4), cut(pools[1], 3)]
+
+
+def _errors(steps: nn.ModuleList, current: Round, batch: Examples) -> Tensor:
+    """Each example's mean squared error after the part in training, in noise variances."""
+    step = steps[current.step]
+    engine = Engine.choose("auto", batch.noisy, torch.is_grad_enabled())
+    engine = dataclasses.replace(engine, recompute=False)
+    if batch.estimate is None:
+        result = step.stage(batch.noisy, engine, batch.pilot)
+    else:
+        result = step.refiner(batch.noisy, batch.estimate, engine, batch.pilot)
+    return (result - batch.clean).square().mean((1, 2, 3))
+
+
+@torch.no_grad()
+def _validate(
+    steps: nn.ModuleList, current: Round, photos: Sequence[Tensor], recipe: Recipe
+) -> tuple[float, ...]:
+    """The gain in PSNR over the noisy crops, always the same ones, in grey and in colour."""
+    gains = []
+    for shape in (20, 1, CROP), (10, 3, CROP):
+        batch = _draw(steps, current, photos, shape, recipe, np.random.default_rng(0))
+        before = (batch.noisy - batch.clean).square().mean()
+        gains.append(float(10 * torch.log10(before / _errors(steps, current, batch).mean())))
+    return tuple(gains)
