@@ -1,0 +1,61 @@
+"""The ``torch-hosvd`` command: arguments, progress and exit codes.
+
+Each command imports torch inside its function, so that ``--help`` answers at once.
+"""
+
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from torch_hosvd import __version__
+from torch_hosvd.cli.terminal import complain
+
+COMMANDS = (
+    "denoise",
+    "estimate",
+    "evaluate",
+    "demo",
+    "train-shrinkage",
+    "train-gmm",
+    "train-gauge",
+)
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None)
+for _name in COMMANDS:
+    _module = f"{__name__}.{_name.replace('-', '_')}"
+    if find_spec(_module):
+        app.command(_name)(import_module(_module).command)
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Denoise images by the higher-order SVD of stacks of similar patches."""
+    if version:
+        typer.echo(f"torch-hosvd {__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        typer.echo(context.get_help())
+        raise typer.Exit(2)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return 0 for success, 1 for failure, 2 for wrong usage, 130 for Ctrl-C."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: complain(message, "warning")
+            return app(arguments, prog_name="torch-hosvd", standalone_mode=False) or 0
+    except typer.TyperException as error:
+        complain(error.format_message())
+        return error.exit_code
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except (ValueError, OSError, RuntimeError, MemoryError) as error:
+        complain(str(error) or type(error).__name__)
+        return 1

@@ -1,0 +1,68 @@
+"""Progress on standard error: a bar with the time left on a terminal, plain lines in a log."""
+
+import sys
+import time
+from datetime import timedelta
+from typing import Self
+
+from rich import progress as bars
+from rich.console import Console
+
+from torch_hosvd.cli.terminal import plain, say
+
+
+class Progress:
+    """A context that counts ``total`` steps. Lines printed meanwhile appear above the bar.
+
+    Args:
+        title: What is being done.
+        total: The number of steps, if it is known yet.
+        quiet: Show nothing.
+        bar: Allow a bar. Processes that share a terminal cannot each have one.
+    """
+
+    def __init__(
+        self, title: str, total: int | None = None, *, quiet: bool = False, bar: bool = True
+    ) -> None:
+        self._total, self._done, self._quiet = total, 0, quiet
+        self._mark: tuple[float, int] | None = None  # the time and count at the first step
+        self._bar = bars.Progress(
+            bars.TextColumn("{task.description}", markup=False),
+            bars.BarColumn(),
+            bars.MofNCompleteColumn(),
+            bars.TimeRemainingColumn(),
+            bars.TextColumn("left  {task.fields[note]}", markup=False),
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=sys.stdout.isatty(),
+            speed_estimate_period=3600,
+            refresh_per_second=2,
+            disable=quiet or not (bar and sys.stderr.isatty()),
+        )
+        self._task = self._bar.add_task(title, total=total, note="")
+
+    def __enter__(self) -> Self:
+        if not self._bar.disable:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def advance(self, note: str = "") -> None:
+        """Count one step."""
+        self.update(self._done + 1, note=note)
+
+    def update(self, done: int, total: int | None = None, note: str = "") -> None:
+        """Set the number of steps done, and perhaps of all steps. In a log, this is one line."""
+        self._done, self._total = done, total or self._total
+        self._bar.update(self._task, completed=done, total=self._total, note=plain(note))
+        if self._quiet or not self._bar.disable:
+            return
+        began, before = self._mark = self._mark or (time.monotonic(), done)
+        left = ""
+        if self._total and before < done < self._total:
+            seconds = (time.monotonic() - began) * (self._total - done) / (done - before)
+            left = f", {timedelta(seconds=round(seconds))} left"
+        say(f"[{done}/{self._total or '?'}{left}] {note}", error=True)
