@@ -19,10 +19,14 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "denoise": "api",
+    "estimate_noise": "api",
     "estimate_sigma": "noise",
+    "NoiseModel": "noise",
     "hosvd": "ops",
     "Denoiser": "denoisers.base",
     **{name: f"denoisers.{module}" for module, name in _METHODS.values()},
+    "Anscombe": "denoisers.anscombe",
+    "Whitened": "denoisers.whitened",
     "DA3D": "denoisers.da3d",
     "SOSBoosting": "denoisers.sos",
     "select_patch_size": "denoisers.selection",

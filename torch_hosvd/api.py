@@ -1,6 +1,5 @@
 """``denoise()``: any image in, the same kind of image out."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,9 +8,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torch_hosvd import denoisers
+from torch_hosvd.denoisers import blind
 from torch_hosvd.names import PRESETS
-from torch_hosvd.ops.checks import as_batch, as_sigma, check_choice
+from torch_hosvd.noise import NoiseModel
+from torch_hosvd.noise import estimate_noise as measure_noise
+from torch_hosvd.ops.checks import as_batch, as_sigma, check_choice, check_positive, check_values
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
 Run = Callable[[Tensor, Any], Tensor]  # a floating (B, C, H, W) and its sigma, to the result
@@ -23,6 +24,8 @@ def denoise(
     *,
     preset: str = "balanced",
     channel_axis: int | None = None,
+    noise: NoiseModel | None = None,
+    strength: float = 1.0,
 ) -> Picture:
     """Denoise an image, and return the same kind, shape, dtype and device, with no gradient.
 
@@ -32,10 +35,13 @@ def denoise(
             saturated, and floats may have any range.
         sigma: The standard deviation of white Gaussian noise, in the units of the data: 25 for
             ``uint8`` is 25 / 255 for floats in [0, 1]. A number, ``(B,)`` for one per image, or
-            anything that broadcasts to the image. Left out, the noise is measured.
+            anything that broadcasts to the image. Left out, each image's noise is
+            measured by :func:`estimate_noise`, whatever its kind.
         preset: ``"fast"``, ``"balanced"`` or ``"best"``.
         channel_axis: Where the channels are, if not as above. With four dimensions, the first of
             the others is the batch.
+        noise: A model from :func:`estimate_noise`, to use in place of measuring.
+        strength: Scales the noise level: more is smoother, and less keeps more grain.
 
     Example:
         >>> noisy = np.random.default_rng(0).normal(128, 20, (64, 64, 3)).round().astype(np.uint8)
@@ -44,11 +50,56 @@ def denoise(
         ((64, 64, 3), dtype('uint8'), True)
     """
     check_choice("preset", preset, PRESETS)
+    check_positive("strength", strength, or_zero=True)
+    if noise is not None and not isinstance(noise, NoiseModel):
+        raise TypeError(f"noise={noise!r} must come from estimate_noise(). For a level, use sigma.")
+    if noise is not None and sigma is not None:
+        raise ValueError("Both sigma and noise are given. Leave out one of them.")
 
-    def run(x: Tensor, level: Any) -> Tensor:
-        return _model(preset, x.device)(x, level)
+    def run(x: Tensor, level: Tensor | None) -> Tensor:
+        if level is not None or x.numel() == 0:
+            return blind.learned(preset, x.device)(x, level if level is None else level * strength)
+        check_values(x)
+        if noise is not None:
+            return blind.remove_noise(x, _for_channels(noise, x), preset, strength)
+        return blind.remove_each(x, [measure_noise(image) for image in x], preset, strength)
 
     return apply(run, image, sigma, channel_axis)
+
+
+def estimate_noise(image: Any, *, channel_axis: int | None = None) -> NoiseModel:
+    """Model one image's noise: its strength by brightness, channel and spatial frequency.
+
+    Pass the model to :func:`denoise` as ``noise`` to treat many frames alike. An image that is too
+    small or too flat to measure gets a simpler model.
+
+    Args:
+        image: One image, in any form that :func:`denoise` takes.
+        channel_axis: As for :func:`denoise`.
+
+    Example:
+        >>> print(estimate_noise(np.random.default_rng(0).normal(128, 20, (256, 256))))
+        white noise, sigma 20
+    """
+    found: list[NoiseModel] = []
+
+    def run(x: Tensor, _: None) -> Tensor:
+        if len(x) != 1 or x.numel() == 0 or found:
+            raise ValueError(
+                "estimate_noise takes one image with pixels in it. Pass a batch's one by one."
+            )
+        found.append(measure_noise(x[0]))
+        return x.clone()
+
+    apply(run, image, None, channel_axis)
+    return found[0]
+
+
+def _for_channels(noise: NoiseModel, x: Tensor) -> NoiseModel:
+    """A colour model also serves a frame whose equal channels were merged, such as a black one."""
+    if x.shape[1] == 1 and noise.channels > 1 and x.amin() == x.amax():
+        return NoiseModel("white", ((0.0,),))
+    return noise
 
 
 def apply(run: Run, image: Picture, sigma: Any = None, channel_axis: int | None = None) -> Picture:
@@ -64,12 +115,6 @@ def apply(run: Run, image: Picture, sigma: Any = None, channel_axis: int | None 
         f"image must be a tensor, a numpy array or a PIL image, not {type(image).__name__}. "
         "To read a file, use torch_hosvd.io.read_image or PIL.Image.open."
     )
-
-
-@functools.cache
-def _model(preset: str, device: torch.device) -> denoisers.Denoiser:
-    with torch.inference_mode(False):  # it outlives this call
-        return denoisers.create("learned", preset=preset).to(device)
 
 
 def _on_pil(run: Run, image: Image.Image, sigma: Any) -> Image.Image:
@@ -130,8 +175,13 @@ def _on_tensor(run: Run, image: Tensor, sigma: Any, channel_axis: int | None) ->
         return x.unsqueeze(0) if x.ndim == 2 else x.movedim(channel_axis, -3) if moved else x
 
     moved = channel_axis is not None
-    if isinstance(sigma, Tensor) and sigma.ndim == image.ndim:
-        sigma = channels_first(sigma)
+    if isinstance(sigma, list | tuple):
+        sigma = torch.tensor(sigma, dtype=torch.float64)
+    if isinstance(sigma, Tensor) and moved and sigma.ndim > 0:
+        per_image = image.ndim == 4 and sigma.ndim == 1 and len(sigma) == len(channels_first(image))
+        per_pixel = sigma.shape == channels_first(image).shape[-2:]
+        if not (per_image or per_pixel) and sigma.ndim <= image.ndim:
+            sigma = channels_first(sigma[(None,) * (image.ndim - sigma.ndim)])
     exact = torch.float32 if image.element_size() <= 2 else torch.float64
     x = channels_first(image)
     x = as_batch(x if x.is_floating_point() else x.to(exact, memory_format=torch.contiguous_format))

@@ -1,0 +1,1 @@
+"""The sections of ``scripts/benchmark``: each has a ``TITLE``, and a ``run`` that returns Markdown."""

@@ -1,13 +1,15 @@
 """How every benchmark makes its noise, scores a result and takes a time."""
 
+import contextlib
 import hashlib
 import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import torch
 from PIL import Image
 
 CACHE = Path(__file__).resolve().parents[2] / ".cache" / "benchmark"
@@ -78,3 +80,21 @@ def median_seconds(calls: Mapping[str, Callable[[], object]], rounds: int = 3) -
             call()
             times[name].append(time.perf_counter() - start)
     return {name: statistics.median(taken[1:]) for name, taken in times.items()}
+
+
+@contextlib.contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Let torch, and so the fused path, use this many threads."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
+    """A Markdown table, with floats to two decimals."""
+    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
+    cells = [[f"{c:.2f}" if isinstance(c, float) else str(c) for c in line] for line in lines]
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)

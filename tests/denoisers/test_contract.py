@@ -14,9 +14,9 @@ from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import denoisers
 from torch_hosvd.names import METHODS
 
-WRAPPERS = ["SOSBoosting", "DA3D"]
-# Their loops end on values, so they wait for the device and cannot run on fake tensors.
-SYNCHRONISING = {"iterative-hosvd", "DA3D"}
+WRAPPERS = ["SOSBoosting", "DA3D", "Anscombe", "Whitened"]
+# They decide on values, so they wait for the device and cannot run on fake tensors.
+SYNCHRONISING = {"iterative-hosvd", "DA3D", "Anscombe", "Whitened"}
 
 
 @pytest.fixture(params=[*METHODS, *WRAPPERS])
@@ -154,7 +154,7 @@ def test_unsupported_derivatives_raise(denoiser, noisy):
 def test_it_runs_on_cuda_without_waiting_for_the_device(name, denoiser):
     """Fake tensors refuse a tensor on the wrong device, and any look at a value."""
     if name in SYNCHRONISING:
-        pytest.skip("its loop ends on values")
+        pytest.skip("it decides on values")
     with FakeTensorMode(allow_non_fake_inputs=True):
         result = denoiser(torch.empty(2, 3, 20, 24, device="cuda"))
     assert (result.device.type, result.shape) == ("cuda", (2, 3, 20, 24))

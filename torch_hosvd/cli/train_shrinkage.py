@@ -5,6 +5,9 @@ from typing import Annotated
 
 import typer
 
+from torch_hosvd.cli.progress import Progress
+from torch_hosvd.cli.terminal import say
+
 
 def command(
     folder: Annotated[Path, typer.Argument(help="Clean images to train on.")],
@@ -37,30 +40,38 @@ def command(
     ] = False,
 ) -> None:
     """Train or tune LearnedHOSVD on a folder of clean images. Run it again to resume."""
-    from torch_hosvd.denoisers.learned.files import WHITE
+    from torch_hosvd.denoisers.learned.files import CAMERA, WHITE
     from torch_hosvd.training.photos import read_photos
-    from torch_hosvd.training.shrinkage import CROP, Recipe, train
+    from torch_hosvd.training.shrinkage import CROP, Recipe, Status, train
 
-    start = None if scratch else start or WHITE
+    if scratch and start:
+        raise typer.BadParameter("--scratch and --start exclude each other. Drop one.")
+    check_output(output, overwrite)
+    start = None if scratch else start or (CAMERA if noise == "camera" else WHITE)
     rate = rate if rate is not None else 1.0 if scratch else 0.2
-    recipe = Recipe(preset, freeze, start, rule_updates, refiner_updates, rate, noise, seed)
+    try:
+        recipe = Recipe(preset, freeze, start, rule_updates, refiner_updates, rate, noise, seed)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from error
     photos = read_photos(folder, CROP)
-    held_out = read_photos(validation, CROP)
-    import time
+    held_out = photos[::10] if validation is None else read_photos(validation, CROP)
+    if validation is None and len(photos) > 1:
+        del photos[::10]
 
-    train(
-        photos,
-        held_out,
-        output,
-        recipe,
-        device,
-        lambda p: print(
-            time.strftime("%T"),
-            round(time.process_time()),
-            p.done,
-            p.rounds,
-            tuple(p.round),
-            [round(x, 3) for x in p.psnr],
-            flush=True,
-        ),
-    )
+    with Progress("Training") as progress:
+
+        def report(status: Status) -> None:
+            part = f"step {status.round.step + 1} {status.round.part}"
+            gains = "grey {:+.3f} dB, colour {:+.3f} dB".format(*status.gains)
+            progress.update(status.done, status.rounds, f"{part}: {gains} on validation")
+
+        train(photos, held_out, output, recipe, device, report)
+    say(f"Wrote {output}. Use it as LearnedHOSVD({preset!r}, weights={str(output)!r}).")
+
+
+def check_output(output: Path, overwrite: bool) -> None:
+    """Refuse, before the work, an output that could not be written after it."""
+    if output.is_dir() or not output.parent.is_dir():
+        raise typer.BadParameter(f"--output {output} must name a file in a folder that exists.")
+    if output.exists() and not overwrite:
+        raise typer.BadParameter(f"{output} exists. Name another output, or pass --overwrite.")

@@ -109,3 +109,9 @@ class Denoiser(nn.Module):
     def extra_repr(self) -> str:
         settings = {name: getattr(self, name, None) for name in self._arguments}
         return ", ".join(f"{k}={v!r}" for k, v in settings.items() if isinstance(v, opaque.PLAIN))
+
+
+def check_denoiser(denoiser: object) -> None:
+    """Require what a wrapper is given to be a denoiser, and not its class."""
+    if isinstance(denoiser, type) or not callable(denoiser):
+        raise TypeError(f"denoiser={denoiser!r} must be a denoiser, such as LearnedHOSVD().")

@@ -1,5 +1,7 @@
-"""Models of noise, and their estimation from one image."""
+"""Models of noise, their estimation from one image, and their synthesis."""
 
+from torch_hosvd.noise.estimate import estimate_noise
+from torch_hosvd.noise.model import NoiseModel
 from torch_hosvd.noise.sigma import estimate_sigma
 
-__all__ = ["estimate_sigma"]
+__all__ = ["NoiseModel", "estimate_noise", "estimate_sigma"]

@@ -57,7 +57,7 @@ def _estimate(x: Tensor) -> Tensor:
     x = x - x.amin((2, 3), keepdim=True)
     scale = x.amax((1, 2, 3)).clamp_min(torch.finfo(x.dtype).tiny)
     x = x / scale.view(-1, 1, 1, 1)
-    flat = _flat_areas(x)
+    flat = flat_areas(x)
     x = x * ~_repeated_channels(x)
     # The weaker principal components hold less texture, so the median one reads truest.
     components = ops.rotate_channels(x, ops.principal_basis(x, lag=1)).split(1, dim=1)
@@ -78,7 +78,7 @@ def _repeated_channels(x: Tensor) -> Tensor:
     return (both - 2 * gram <= 1e-13 * both).tril(-1).any(2).view(*x.shape[:2], 1, 1)
 
 
-def _flat_areas(x: Tensor) -> Tensor:
+def flat_areas(x: Tensor) -> Tensor:
     """``(B, 1, H, W)``: 1 where a 3×3 block is constant in a channel that is not so throughout."""
     height, width = x.shape[2:]
     if min(height, width) < 3:

@@ -1,6 +1,6 @@
 """Stateless torch functions. They run on any device and define what the kernels must compute."""
 
-from torch_hosvd.ops.colour import opponent_basis, principal_basis, rotate_channels
+from torch_hosvd.ops.colour import dct_basis, opponent_basis, principal_basis, rotate_channels
 from torch_hosvd.ops.decomposition import (
     Solver,
     eigh_factor,
@@ -21,6 +21,7 @@ __all__ = [
     "Groups",
     "Solver",
     "coverage",
+    "dct_basis",
     "eigh_factor",
     "gather",
     "hard_threshold",

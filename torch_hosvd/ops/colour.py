@@ -18,18 +18,16 @@ def rotate_channels(x: Tensor, basis: Tensor) -> Tensor:
     return torch.bmm(basis.mT.expand(len(x), -1, -1), x.flatten(2)).view(x.shape)
 
 
-def opponent_basis(x: Tensor) -> Tensor:
-    """Brightness and opponent colours for RGB; for any number of channels, the DCT across them.
-
-    Example:
-        >>> (opponent_basis(torch.ones(1, 3, 1, 1)).mT * torch.tensor([[3], [2], [6]]).sqrt()).round()
-        tensor([[ 1.,  1.,  1.],
-                [ 1., -0., -1.],
-                [ 1., -2.,  1.]])
-    """
-    index = torch.arange(x.shape[1], dtype=x.dtype, device=x.device)
-    cosines = torch.cos((index.unsqueeze(1) + 0.5) * index * (math.pi / x.shape[1]))
+def dct_basis(size: int, like: Tensor) -> Tensor:
+    """The orthonormal DCT-II of that size, one frequency in each column."""
+    index = torch.arange(size, dtype=like.dtype, device=like.device)
+    cosines = torch.cos((index.unsqueeze(1) + 0.5) * index * (math.pi / size))
     return cosines / torch.linalg.vector_norm(cosines, dim=0)
+
+
+def opponent_basis(x: Tensor) -> Tensor:
+    """``R + G + B``, ``R − B`` and ``R − 2G + B``; for any number of channels, the DCT across them."""
+    return dct_basis(x.shape[1], x)
 
 
 def principal_basis(x: Tensor, *, lag: int = 0) -> Tensor:

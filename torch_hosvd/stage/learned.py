@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from torch_hosvd.ops import dct_basis
 from torch_hosvd.ops.learned import UNITS, RuleWeights, learned_shrinkage
 from torch_hosvd.stage.rules import Rule
 
@@ -66,9 +67,7 @@ class LearnedRule(nn.Module, Rule):
         channel, space = (s * math.sqrt(members * channels * p * p) for s in self.prior)
         index = torch.arange(max(p, channels), dtype=like.dtype, device=like.device)
         places = index.narrow(0, 0, p)
-        cosines = torch.cos((places.unsqueeze(1) + 0.5) * places * (math.pi / p))
-        cosines = cosines / torch.linalg.vector_norm(cosines, dim=0)
-        smooth = cosines * (space / (1 + places)).sqrt()
+        smooth = dct_basis(p, like) * (space / (1 + places)).sqrt()
         leading = torch.diag_embed((channel / (1 + index.narrow(0, 0, channels)).square()).sqrt())
         return [like.new_zeros(members, 0), leading, smooth, smooth]
 

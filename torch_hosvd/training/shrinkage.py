@@ -22,11 +22,12 @@ from torch_hosvd.names import PRESETS
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
 from torch_hosvd.stage import Engine
 from torch_hosvd.training import examples
+from torch_hosvd.training.camera import camera_noise
 from torch_hosvd.training.soap import Soap
 
 CHECKPOINT = "shrinkage checkpoint"
 CROP = 96
-NOISES: dict[str, examples.Corrupt] = {"white": examples.white_noise}
+NOISES: dict[str, examples.Corrupt] = {"white": examples.white_noise, "camera": camera_noise}
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,13 @@ class Round(NamedTuple):
     total: int
 
 
-class Progress(NamedTuple):
-    """Reported after each round: rounds done and in all, and PSNR on grey and colour crops."""
+class Status(NamedTuple):
+    """Reported after each round: rounds done and in all, and the dB gained in grey and colour."""
 
     done: int
     rounds: int
     round: Round
-    psnr: tuple[float, ...]
+    gains: tuple[float, ...]
 
 
 class Examples(NamedTuple):
@@ -98,7 +99,7 @@ def train(
     output: Path,
     recipe: Recipe,
     device: torch.device | str = "cpu",
-    report: Callable[[Progress], None] = lambda progress: None,
+    report: Callable[[Status], None] = lambda status: None,
 ) -> None:
     """Train on ``photos``, validate on ``held_out`` and write ``output``.
 
@@ -139,9 +140,7 @@ def train(
         weights.save(
             checkpoint, CHECKPOINT, FORMAT_VERSION, tensors, {"recipe": identity, "done": index + 1}
         )
-        report(
-            Progress(index + 1, len(rounds), current, _validate(steps, current, held_out, recipe))
-        )
+        report(Status(index + 1, len(rounds), current, _validate(steps, current, held_out, recipe)))
 
     save_steps(output, steps, identity)
     checkpoint.unlink(missing_ok=True)
@@ -256,6 +255,6 @@ def _validate(
     gains = []
     for shape in (20, 1, CROP), (10, 3, CROP):
         batch = _draw(steps, current, photos, shape, recipe, np.random.default_rng(0))
-        before = (batch.noisy - batch.clean).square().mean()
-        gains.append(float(10 * torch.log10(before / _errors(steps, current, batch).mean())))
+        before = (batch.noisy - batch.clean).square().mean((1, 2, 3))
+        gains.append(10 * float((before / _errors(steps, current, batch)).log10().mean()))
     return tuple(gains)

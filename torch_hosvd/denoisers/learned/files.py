@@ -13,11 +13,15 @@ from torch_hosvd.names import PRESETS
 
 KIND = "shrinkage weights"
 WHITE = weights.FOLDER / "shrinkage.safetensors"
+CAMERA = weights.FOLDER / "shrinkage-camera.safetensors"
 
 
 def save_steps(path: str | os.PathLike[str], steps: nn.ModuleList, info: Mapping[str, Any]) -> None:
-    """Write steps to a file; the refiners in half precision, which costs them nothing."""
-    tensors = {k: v.half() if ".refiner." in k else v for k, v in steps.state_dict().items()}
+    """Write steps to a file: the rules in float32, the refiners in 8 bits with a scale per filter."""
+    tensors = steps.state_dict()
+    for name in [name for name in tensors if ".refiner." in name]:
+        scale = tensors[name].abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-12) / 127
+        tensors[name], tensors[f"{name}.scale"] = (tensors[name] / scale).round().char(), scale
     weights.save(path, KIND, FORMAT_VERSION, tensors, info)
 
 
@@ -35,5 +39,5 @@ def load_steps(path: str | os.PathLike[str], count: int | None = None) -> nn.Mod
     if any(name not in tensors or tensors[name].shape != wanted[name].shape for name in wanted):
         raise ValueError(f"The {KIND} file {path} is damaged (wrong shapes). Train again.")
     with torch.no_grad():
-        steps.load_state_dict({name: tensors[name] for name in wanted})
+        steps.load_state_dict({k: tensors[k] * tensors.get(f"{k}.scale", 1) for k in wanted})
     return steps.requires_grad_(False)

@@ -1,0 +1,84 @@
+"""Removing whatever noise a model describes: what ``denoise()`` does without a sigma."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hosvd.denoisers.anscombe import keeping_mean, stabilised
+from torch_hosvd.denoisers.learned import LearnedHOSVD
+from torch_hosvd.denoisers.learned.files import CAMERA
+from torch_hosvd.denoisers.whitened import whitened
+from torch_hosvd.noise import NoiseModel
+from torch_hosvd.stage import Tile
+
+# The transforms around the denoiser hold several copies of what they work on, so large images go
+# in overlapping parts. These start at multiples of every stage's stride, and so share its grid.
+CELL, HALO, PART = 20, 80, 2000
+
+
+@functools.cache
+def learned(preset: str, device: torch.device, camera: bool = False) -> LearnedHOSVD:
+    """The shared, frozen denoiser of a preset, for white noise or for a camera's."""
+    with torch.inference_mode(False):  # it outlives this call
+        if camera:  # a third step gains nothing on noise that is known this roughly
+            return LearnedHOSVD("fast" if preset == "fast" else "balanced", weights=CAMERA).to(
+                device
+            )
+        return LearnedHOSVD(preset).to(device)
+
+
+@torch.no_grad()
+def remove_noise(x: Tensor, model: NoiseModel, preset: str, strength: float = 1.0) -> Tensor:
+    """Remove the model's noise, times ``strength``, from floating ``(B, C, H, W)``."""
+    if model.channels != x.shape[1]:
+        raise ValueError(
+            f"noise describes {model.channels} channels, but the image has {x.shape[1]}. "
+            "Measure it on an image of the same kind."
+        )
+    denoiser = learned(preset, x.device, model.kind == "camera")
+    if strength == 0 or is_plain(model):
+        return denoiser(x, strength * model.sigma)
+    if model.kind != "poisson":
+        return _in_parts(lambda part: whitened(denoiser, part, model, strength), x)
+
+    def run(part: Tensor) -> Tensor:
+        gain, floor = (part.new_tensor(row).view(-1, 1, 1) for row in (model.gain, model.floor))
+        return stabilised(denoiser, part, gain, floor, strength)
+
+    return keeping_mean(_in_parts(run, x), x)
+
+
+def remove_each(x: Tensor, models: Sequence[NoiseModel], preset: str, strength: float) -> Tensor:
+    """The same with a model for each image; in one batch, if all are plain."""
+    if all(map(is_plain, models)):
+        sigma = torch.tensor([strength * model.sigma for model in models], dtype=torch.float64)
+        return learned(preset, x.device)(x, sigma)
+    results = [remove_noise(x[i : i + 1], m, preset, strength) for i, m in enumerate(models)]
+    return results[0] if len(results) == 1 else torch.cat(results)
+
+
+def is_plain(model: NoiseModel) -> bool:
+    """Whether the model's ``sigma`` says all that there is to say."""
+    variance = model.covariance[0][0]
+    return (
+        model.kind == "white"
+        and not (model.level or model.spectrum)
+        and all(
+            v == variance * (c == d)
+            for c, row in enumerate(model.covariance)
+            for d, v in enumerate(row)
+        )
+    )
+
+
+def _in_parts(run: Callable[[Tensor], Any], x: Tensor) -> Tensor:
+    height, width = x.shape[2:]
+    cells = range(0, height, CELL), range(0, width, CELL)
+    result = torch.empty_like(x)
+    for tile in Tile(range(len(x)), *cells, (height, width), CELL, HALO).split((PART // CELL) ** 2):
+        part = tile.crop(x).to(torch.promote_types(x.dtype, torch.float32))
+        tile.interior(tile.crop(result)).copy_(tile.interior(run(part)))
+    return result

@@ -1,0 +1,108 @@
+"""What is known about an image's noise."""
+
+import dataclasses
+import json
+import math
+from dataclasses import dataclass
+
+from torch_hosvd.ops.checks import check_choice
+
+FORMAT_VERSION = 1
+KINDS = ("white", "poisson", "correlated", "camera")
+Row = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """A description of noise, in the units of the data, as :func:`estimate_noise` returns it.
+
+    Attributes:
+        kind: ``"white"``; ``"poisson"``, white with a variance that rises in line with the value;
+            ``"correlated"``, Gaussian with a spatial spectrum; or ``"camera"``, as it is left by
+            demosaicing, smoothing and compression.
+        covariance: ``C × C``, between the channels at a typical brightness. For a camera it is that
+            of the white noise which is as strong at low frequencies.
+        gain: For ``"poisson"``, each channel's variance is ``gain·x + floor``.
+        floor: See ``gain``.
+        brightness: Rising values of the mean over channels, if the noise's strength follows it.
+        level: The deviation at each ``brightness``, relative to that of ``covariance``.
+        spectrum: Relative power on a square grid of frequencies from zero to Nyquist, if not flat.
+    """
+
+    kind: str
+    covariance: tuple[Row, ...]
+    gain: Row = ()
+    floor: Row = ()
+    brightness: Row = ()
+    level: Row = ()
+    spectrum: tuple[Row, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("kind", self.kind, KINDS)
+        for name in ("covariance", "spectrum"):
+            rows = tuple(tuple(map(float, row)) for row in getattr(self, name))
+            if any(len(row) != len(rows) or not all(map(math.isfinite, row)) for row in rows):
+                raise ValueError(f"{name}={rows} must be a square matrix of finite numbers.")
+            object.__setattr__(self, name, rows)
+        for name in ("gain", "floor", "brightness", "level"):
+            object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
+        if self.kind == "poisson" and not len(self.gain) == len(self.floor) == self.channels:
+            raise ValueError(
+                f"gain={self.gain} and floor={self.floor} need one number per channel."
+            )
+        if len(self.brightness) != len(self.level):
+            raise ValueError(
+                f"level={self.level} needs one number per brightness={self.brightness}."
+            )
+
+    @property
+    def channels(self) -> int:
+        """How many channels it describes."""
+        return len(self.covariance)
+
+    @property
+    def sigma(self) -> float:
+        """One number for its strength: the root mean square of the channels' deviations."""
+        return math.sqrt(sum(row[c] for c, row in enumerate(self.covariance)) / self.channels)
+
+    def to_json(self) -> str:
+        """The model as versioned JSON, for :meth:`from_json`."""
+        return json.dumps({"version": FORMAT_VERSION} | dataclasses.asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "NoiseModel":
+        """Read what :meth:`to_json` wrote."""
+        try:
+            fields = dict(json.loads(text))
+            version = fields.pop("version")
+            if version <= FORMAT_VERSION:
+                return cls(**fields)
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"This is not a noise model ({error!r}). Measure it again.") from error
+        raise ValueError(
+            f"This noise model has format version {version}, newer than the {FORMAT_VERSION} that "
+            "this release reads. Upgrade torch-hosvd."
+        )
+
+    def __str__(self) -> str:
+        def listed(values: Row) -> str:
+            return ", ".join(f"{value:.3g}" for value in values)
+
+        parts = [f"{self.kind} noise, sigma {self.sigma:.3g}"]
+        sigmas = tuple(math.sqrt(row[c]) for c, row in enumerate(self.covariance))
+        if len(set(sigmas)) > 1:
+            parts.append(f"by channel {listed(sigmas)}")
+        pairs = [(c, d) for c in range(self.channels) for d in range(c) if sigmas[c] * sigmas[d]]
+        shared = [self.covariance[c][d] / (sigmas[c] * sigmas[d]) for c, d in pairs]
+        if any(shared):
+            parts.append(f"correlation between channels {sum(shared) / len(shared):.2f}")
+        if self.gain:
+            parts.append(
+                f"variance gain·x + floor, gain {listed(self.gain)}, floor {listed(self.floor)}"
+            )
+        if self.level:
+            parts.append(f"{min(self.level):.2f} to {max(self.level):.2f} times that by brightness")
+        if self.spectrum:
+            fall = self.spectrum[0][0] / self.spectrum[-1][-1]
+            parts.append(f"power falls {fall:.3g}-fold from low to high frequencies")
+        return "; ".join(parts)
