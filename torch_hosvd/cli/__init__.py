@@ -3,6 +3,7 @@
 Each command imports torch inside its function, so that ``--help`` answers at once.
 """
 
+import logging
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -46,7 +47,9 @@ def _top(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return 0 for success, 1 for failure, 2 for wrong usage, 130 for Ctrl-C."""
+    """Run the command. Return 0 for success, 1 for failure, 2 for wrong usage, 130 for Ctrl-C."""
+    for decoder in ("tifffile", "imagecodecs"):  # they log about files that get an error of ours
+        logging.getLogger(decoder).setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: complain(message, "warning")

@@ -54,6 +54,11 @@ class Progress:
         """Count one step."""
         self.update(self._done + 1, note=note)
 
+    def skip(self) -> None:
+        """Drop one step that needs no work, so that it does not shorten the time left."""
+        self._total = self._total and self._total - 1
+        self._bar.update(self._task, total=self._total)
+
     def update(self, done: int, total: int | None = None, note: str = "") -> None:
         """Set the number of steps done, and perhaps of all steps. In a log, this is one line."""
         self._done, self._total = done, total or self._total

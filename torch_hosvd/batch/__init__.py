@@ -1,0 +1,1 @@
+"""Folders of files: planning, denoising and scoring them, in one process or in many."""

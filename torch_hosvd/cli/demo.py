@@ -1,0 +1,67 @@
+"""``torch-hosvd demo``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torch_hosvd.cli import options
+from torch_hosvd.cli.terminal import say
+
+
+def command(
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="A noisy image; by default a sample.")
+    ] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The before/after picture.")
+    ] = Path("demo.png"),
+    add_noise: Annotated[
+        float | None,
+        typer.Option(
+            min=0,
+            metavar="SIGMA",
+            callback=options.finite,
+            help="Add this much noise first, which gives a PSNR: 25 to the sample, none to FILE.",
+        ),
+    ] = None,
+    preset: options.Preset = options.BALANCED,
+    method: options.Method = options.LEARNED,
+    device: options.Device = "auto",
+) -> None:
+    """Denoise one photograph, and show it before and after."""
+    from torch_hosvd import samples
+    from torch_hosvd.batch import scoring
+    from torch_hosvd.batch.plan import check_spares
+    from torch_hosvd.batch.ranks import choose_device
+    from torch_hosvd.batch.removal import Remover
+    from torch_hosvd.batch.sheet import panel, shown, write_sheet
+    from torch_hosvd.io import formats, read_image
+
+    sigma = 25.0 if file is None and add_noise is None else add_noise or None
+    source = file or samples.FOLDER / "chelsea.png"
+    with options.usage():
+        where = choose_device(device)
+        check_spares(output, [source], "--output")
+        formats.by_name(output.suffix[1:])
+        if not source.exists():
+            raise ValueError(f"{source} does not exist.")
+    original = shown(read_image(source))
+    noisy = scoring.add_noise(original, sigma, seed=0) if sigma else original
+    channels, height, width = original.shape
+    say(f"{source.name}: {width}×{height}, {'grey' if channels == 1 else 'colour'}, on {where}")
+    remover = Remover.of(method, preset, where)
+    say("Preparing the kernels; the first run compiles them, which can take a minute.")
+    say(f"First call: {scoring.warm_up(remover, channels):.2f} s")
+    result, found, seconds = scoring.timed(remover, noisy, sigma)
+    say(f"Denoising: {seconds:.2f} s")
+    before, after = f"before: sigma {found:.3g}", f"after: {method}"
+    if sigma:
+        was, now = scoring.score(noisy, original, clip=False), scoring.score(result, original)
+        say(f"PSNR: {was.psnr:.2f} dB before, {now.psnr:.2f} dB after (noise of sigma {sigma:g})")
+        before, after = f"{before}, {was.psnr:.2f} dB", f"{after}, {now.psnr:.2f} dB"
+    else:
+        say(f"Noise found: sigma {found:.4g}. PSNR needs a clean original: see --add-noise.")
+    limits = scoring.value_range(original)
+    write_sheet(output, [[panel(before, noisy, *limits), panel(after, result, *limits)]])
+    say(f"Wrote {output}")

@@ -1,0 +1,80 @@
+"""``torch-hosvd evaluate``."""
+
+import itertools
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torch_hosvd.cli import options
+from torch_hosvd.cli.progress import Progress
+from torch_hosvd.cli.terminal import complain, table
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Clean images, or one file.")],
+    sigma: Annotated[
+        float, typer.Option(callback=options.finite, help="The noise to add, in the files' levels.")
+    ],
+    method: Annotated[
+        list[options.MethodName] | None,
+        typer.Option(metavar="NAME", help=f"Repeat it to compare. {options.METHOD_HELP}"),
+    ] = None,
+    preset: options.Preset = options.BALANCED,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the scores of every image.")
+    ] = None,
+    picture: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Show the first image, with residuals.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the first image's noise.")] = 0,
+    device: options.Device = "auto",
+    threads: options.Threads = None,
+    max_megapixels: options.Limit = 500,
+    quiet: options.Quiet = False,
+) -> None:
+    """Add noise to clean images, and score methods on them."""
+    import torch
+
+    from torch_hosvd.batch.evaluation import Evaluation
+    from torch_hosvd.batch.plan import check_spares, find_images
+    from torch_hosvd.batch.ranks import choose_device
+    from torch_hosvd.batch.removal import Remover
+    from torch_hosvd.batch.report import explain
+    from torch_hosvd.io import formats, read_image
+    from torch_hosvd.ops.checks import check_positive
+
+    with options.usage():
+        check_positive("--sigma", sigma)
+        where, images = choose_device(device), find_images([folder]).images
+        for option, path in (("--csv", csv), ("--picture", picture)):
+            if path:
+                check_spares(path, [source for source, _ in images], option)
+        if picture:
+            formats.by_name(picture.suffix[1:])
+    if threads:
+        torch.set_num_threads(threads)
+    removers = {str(name): Remover.of(name, preset, where) for name in method or [options.LEARNED]}
+    evaluation, seeds, failed = Evaluation(removers, sigma), itertools.count(seed), False
+    with Progress("Evaluating", len(images), quiet=quiet) as progress:
+        for path, name in images:
+            try:
+                pages = read_image(path, max_megapixels=max_megapixels).pages
+                for number, clean in enumerate(pages, 1):
+                    results = evaluation.add(str(name), number, clean, next(seeds))
+                    if picture:
+                        first, picture = picture, None
+                        evaluation.write_picture(first, clean, results)
+            except (ValueError, OSError) as error:
+                complain(f"{path}: {explain(error, path)}")
+                failed = True
+            progress.advance(str(path))
+    if evaluation.rows:
+        rows = [
+            (name, f"{s.psnr:.2f}", f"{s.ssim:.4f}", f"{s.ncc:.4f}", f"{s.seconds:.2f}")
+            for name, s in evaluation.means().items()
+        ]
+        table([("method", "PSNR", "SSIM", "NCC", "seconds"), *rows])
+    if csv:
+        evaluation.write_csv(csv)
+    raise typer.Exit(int(failed))

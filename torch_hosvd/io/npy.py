@@ -1,0 +1,53 @@
+"""NumPy's ``.npy``, whose axes have no names and are told by their lengths."""
+
+import math
+from typing import BinaryIO
+
+import numpy as np
+from numpy.lib import format as header
+
+from torch_hosvd.io.image import ONE_BIT, Metadata, Raster, check_size
+
+
+def read(file: BinaryIO, max_megapixels: float) -> tuple[list[Raster], Metadata]:
+    """Read an array. Its native metadata is its layout, such as ``"HWC"``, and its dtype."""
+    old = header.read_magic(file) == (1, 0)
+    shape, _, dtype = (header.read_array_header_1_0 if old else header.read_array_header_2_0)(file)
+    if dtype.kind not in "iuf":
+        wrong = f"It holds {dtype} values. Save integers or floats."
+        raise ValueError(ONE_BIT if dtype.kind == "b" else wrong)
+    layout = _layout(shape)
+    channels = shape[layout.index("C")] if "C" in layout else 1
+    check_size(math.prod(shape) / max(1, min(channels, 4)), max_megapixels)
+    file.seek(0)
+    array = np.load(file, allow_pickle=False)
+    stack = array[(None,) * (4 - array.ndim)].transpose([_padded(layout).index(a) for a in "NHWC"])
+    return [Raster(page) for page in stack], Metadata("npy", native=(layout, dtype))
+
+
+def write(file: BinaryIO, rasters: list[Raster], metadata: Metadata, quality: int) -> None:
+    """Write an array in the layout that it was read in, or else with its channels last."""
+    stack = np.stack([raster.samples for raster in rasters])
+    needed = "N" * (len(stack) > 1) + "HW" + "C" * (stack.shape[3] > 1 or len(stack) > 1)
+    layout, dtype = metadata.native_to("npy") or (needed, stack.dtype)
+    if any(n > 1 and axis not in layout for axis, n in zip("NHWC", stack.shape, strict=True)):
+        layout = needed
+    array = stack.transpose(["NHWC".index(a) for a in _padded(layout)])[(0,) * (4 - len(layout))]
+    np.save(file, array.astype(stack.dtype.newbyteorder(dtype.byteorder), order="C", copy=False))
+
+
+def _layout(shape: tuple[int, ...]) -> str:
+    if len(shape) == 2:
+        return "HW"
+    if len(shape) == 3 and shape[0] <= 4 < shape[2]:
+        return "CHW"
+    if len(shape) == 3:
+        return "HWC" if shape[2] <= 64 and not 4 < shape[1] == shape[2] else "NHW"
+    if len(shape) == 4:
+        return "NHWC" if shape[3] <= max(4, min(shape[1:3]) - 1) else "NCHW"
+    raise ValueError(f"It has shape {shape}, but an image has 2 to 4 dimensions. Reshape it.")
+
+
+def _padded(layout: str) -> str:
+    """The layout with its missing axes in front."""
+    return "".join(axis for axis in "NC" if axis not in layout) + layout

@@ -1,0 +1,52 @@
+"""PGM and PPM. Pillow would rescale their levels, and cut 16-bit colour to 8 bits."""
+
+import re
+from typing import BinaryIO
+
+import numpy as np
+
+from torch_hosvd.io.image import ONE_BIT, Metadata, Raster, check_size
+
+_COMMENT = rb"#[^\r\n]*+"
+_HEADER = re.compile(rb"P[2356]" + rb"(?:\s|%b)++(\d++)" % _COMMENT * 3 + rb"(?:%b)?\s" % _COMMENT)
+
+
+def read(file: BinaryIO, max_megapixels: float) -> tuple[list[Raster], Metadata]:
+    """Read a binary or plain file. Its native metadata is its top level and its comments."""
+    head = file.read(1 << 16)
+    if head[:2] in (b"P1", b"P4"):
+        raise ValueError(ONE_BIT)
+    if not (header := _HEADER.match(head)):
+        raise ValueError("Its header lacks a width, a height or a top level as whole numbers.")
+    width, height, top = map(int, header.groups())
+    check_size(width * height, max_megapixels)
+    if not 1 < top < 65536:
+        raise ValueError(ONE_BIT if top == 1 else f"Its top level, {top}, is not from 1 to 65535.")
+    shape = height, width, 1 if head[:2] in (b"P2", b"P5") else 3
+    count, dtype = width * height * shape[2], np.dtype("u1" if top < 256 else ">u2")
+    file.seek(header.end())
+    data = file.read()
+    if head[:2] in (b"P2", b"P3"):
+        values = np.array(re.sub(_COMMENT, b"", data).split()).astype(np.int64)
+    elif data[count * dtype.itemsize :].strip():
+        raise ValueError("It goes on after its first image. Save each image as its own file.")
+    else:
+        values = np.frombuffer(data, dtype, min(count, len(data) // dtype.itemsize))
+    if len(values) != count:
+        raise ValueError(f"It is truncated or damaged: {len(values)} values, not {count}.")
+    if values.min() < 0 or values.max() > top:
+        raise ValueError(f"It has values outside the 0 to {top} that its header states.")
+    native = top, re.findall(_COMMENT, header[0])
+    return [Raster(values.astype(dtype).reshape(shape))], Metadata("pnm", native=native)
+
+
+def write(file: BinaryIO, rasters: list[Raster], metadata: Metadata, quality: int) -> None:
+    """Write a binary PGM if the image is grey, and else a PPM."""
+    samples = rasters[0].samples
+    height, width, channels = samples.shape
+    top, comments = metadata.native_to("pnm") or (0, [])
+    if not top or samples.max() > top or (top > 255) != (samples.itemsize == 2):
+        top = np.iinfo(samples.dtype).max
+    size = b"%d %d\n%d\n" % (width, height, top)
+    file.write(b"\n".join([b"P5" if channels == 1 else b"P6", *comments, size]))
+    file.write(samples.astype(samples.dtype.newbyteorder(">")).tobytes())
