@@ -5,7 +5,7 @@ import io
 import math
 import statistics
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 
 from torch import Tensor
@@ -17,6 +17,7 @@ from torch_hosvd.batch.sheet import panel, write_sheet
 from torch_hosvd.io import atomic
 
 FORMAT_VERSION = 1
+COLUMNS = "file page method noise blind sigma psnr ssim ncc seconds version".split()  # noqa: SIM905
 
 
 @dataclass
@@ -25,22 +26,31 @@ class Evaluation:
 
     removers: Mapping[str, Remover]
     sigma: float
+    noise: str = "white"
+    blind: bool = False
     rows: list[tuple[str, int, str, Score]] = field(default_factory=list)
     _warm: set[int] = field(default_factory=set)
 
-    def add(self, file: str, number: int, clean: Tensor, seed: int) -> dict[str, Tensor]:
-        """Score every method on page ``number`` of a file, and return what each made of it."""
+    def add(self, file: str, number: int, clean: Tensor, seed: int, picture: Path | None) -> None:
+        """Score every method on page ``number`` of a file, and perhaps show the results."""
         if len(clean) not in self._warm:
             self._warm.add(len(clean))
             for remover in self.removers.values():
                 scoring.warm_up(remover, len(clean))
-        noisy = scoring.add_noise(clean, self.sigma, seed)
-        results, scores = {"noisy": noisy}, {"noisy": scoring.score(noisy, clean, clip=False)}
+        limits = scoring.value_range(clean)
+        noisy, clean = scoring.add_noise(clean, self.sigma, seed, self.noise)
+        results, scores = {"noisy": noisy}, {"noisy": scoring.score(noisy, clean, limits)}
         for name, remover in self.removers.items():
-            results[name], _, seconds = scoring.timed(remover, noisy, self.sigma)
-            scores[name] = scoring.score(results[name], clean, seconds)
+            results[name], _, seconds = scoring.timed(
+                remover, noisy, None if self.blind else self.sigma
+            )
+            scores[name] = scoring.score(results[name], clean, limits, seconds)
         self.rows += [(file, number, name, score) for name, score in scores.items()]
-        return results
+        if picture:  # each result stands above what its method took out of the noisy image
+            above = [panel(f"{n}, {scores[n].psnr:.2f} dB", x, *limits) for n, x in results.items()]
+            kept = {"noise added": clean} | {f"removed by {n}": results[n] for n in self.removers}
+            below = [panel(n, noisy - x, -3 * self.sigma, 3 * self.sigma) for n, x in kept.items()]
+            write_sheet(picture, [[panel("clean", clean, *limits), *above], [None, *below]])
 
     def means(self) -> dict[str, Score]:
         """Each method's mean scores, over the pages on which they are defined."""
@@ -55,24 +65,13 @@ class Evaluation:
         """Write a row for each page and method."""
         text = io.StringIO()
         writer = csv.writer(text)
-        writer.writerow(
-            ["file", "page", "method", "sigma", *(f.name for f in fields(Score)), "version"]
-        )
+        writer.writerow(COLUMNS)
         for file, number, name, score in self.rows:
             # A spreadsheet would run a name that starts so as a formula.
             safe = f"./{file}" if file.lstrip().startswith(tuple("=+-@")) else file
             values = (f"{value:.6g}" for value in (self.sigma, *astuple(score)))
-            writer.writerow([safe, number, name, *values, FORMAT_VERSION])
+            writer.writerow(
+                [safe, number, name, self.noise, int(self.blind), *values, FORMAT_VERSION]
+            )
         with atomic.replacing(path) as output:
             output.write(text.getvalue().encode(errors="backslashreplace"))
-
-    def write_picture(self, path: Path, clean: Tensor, results: Mapping[str, Tensor]) -> None:
-        """Show the latest page's results, above what each method took out of the noisy image."""
-        limits, reach = scoring.value_range(clean), 3 * self.sigma
-        scores = {name: score for *_, name, score in self.rows[-len(results) :]}
-        above = [panel(f"{n}, {scores[n].psnr:.2f} dB", x, *limits) for n, x in results.items()]
-        residuals = {"noise added": clean} | {f"removed by {n}": results[n] for n in self.removers}
-        below = [
-            panel(n, results["noisy"] - x.float(), -reach, reach) for n, x in residuals.items()
-        ]
-        write_sheet(path, [[panel("clean", clean, *limits), *above], [None, *below]])

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import statistics
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +11,7 @@ from dataclasses import dataclass, field
 import torch
 
 from torch_hosvd.batch.plan import Job
-from torch_hosvd.batch.removal import Remover
+from torch_hosvd.batch.removal import Noise, Remover
 from torch_hosvd.batch.report import Result, explain
 from torch_hosvd.io import ImageFile, atomic, read_image, write_image
 from torch_hosvd.io.files import check_writable
@@ -28,7 +27,7 @@ class _Work:
     job: Job
     image: ImageFile
     seconds: float
-    sigmas: list[float] = field(default_factory=list)
+    found: list[Noise] = field(default_factory=list)
 
     @property
     def samples(self) -> int:
@@ -52,7 +51,7 @@ class Pipeline:
         atomic.sweep(job.target for job in jobs)
         left = []
         for job in jobs:
-            if not self.overwrite and _is_finished(job):
+            if not self.overwrite and os.path.isfile(job.target):  # only a whole file gets its name
                 yield Result(job, "skipped")
             else:
                 left.append(job)
@@ -115,25 +114,25 @@ class Pipeline:
             for work in batch:
                 count = len(work.image.pages)
                 work.image.pages = [page for page, _ in done[:count]]
-                work.sigmas = [sigma for _, sigma in done[:count]]
+                work.found = [noise for _, noise in done[:count]]
                 work.seconds += share * count
                 del done[:count]
             return batch
         return [item for work in batch for item in self._denoise([work])]  # find the culprit
 
-    def _pages(self, pages: list[torch.Tensor]) -> list[tuple[torch.Tensor, float]]:
+    def _pages(self, pages: list[torch.Tensor]) -> list[tuple[torch.Tensor, Noise]]:
         by_size = defaultdict(list)
         for index, page in enumerate(pages):
             by_size[page.shape, page.dtype].append(index)
-        done = {}
+        done: dict[int, tuple[torch.Tensor, Noise]] = {}
         for (shape, _), indices in by_size.items():
             step = max(1, min(self.batch_size, BATCH_SAMPLES // shape.numel()))
             for chosen in (indices[i : i + step] for i in range(0, len(indices), step)):
                 stack = (
                     torch.stack([pages[i] for i in chosen]) if step > 1 else pages[chosen[0]][None]
                 )
-                results, sigmas = self.remover(stack, self.sigma)
-                done.update(zip(chosen, zip(results, sigmas, strict=True), strict=True))
+                results, found = self.remover(stack, self.sigma)
+                done.update(zip(chosen, zip(results, found, strict=True), strict=True))
         return [done[index] for index in range(len(pages))]
 
     def _write(self, work: _Work) -> Result:
@@ -145,12 +144,7 @@ class Pipeline:
             self._disk_full |= getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
             return _failure(job, error)
         seconds = work.seconds + time.perf_counter() - start
-        return Result(job, "denoised", statistics.median(work.sigmas), seconds)
-
-
-def _is_finished(job: Job) -> bool:
-    """Only a whole file ever gets its final name."""
-    return os.path.isfile(job.target)
+        return Result(job, "denoised", sorted(work.found)[len(work.found) // 2], seconds)
 
 
 def _failure(job: Job, error: Exception) -> Result:

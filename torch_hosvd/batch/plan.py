@@ -66,12 +66,12 @@ def plan(inputs: Sequence[Path], output: str, format: str | None = None) -> tupl
         if named and chosen and named != chosen:
             raise ValueError(f"--format {format} contradicts the name {target}. Leave it out.")
         chosen = chosen or named
-        jobs = [Job(inputs[0], target, chosen and chosen.name)]
+        jobs = [Job(inputs[0], target, chosen.name if chosen else None)]
     elif target.is_file() or (named and not is_folder):
         raise ValueError(f"The output {target} is a file's name, but must be a folder's.")
     else:
         jobs = [
-            Job(source, target / _renamed(below, format), chosen and chosen.name)
+            Job(source, target / _renamed(below, format), chosen.name if chosen else None)
             for source, below in found.images
         ]
     _check_clashes(jobs, [f for f in folders if not _real(target).is_relative_to(f)])

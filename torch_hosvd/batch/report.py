@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from torch_hosvd.batch.plan import Job
+from torch_hosvd.batch.removal import Noise
 from torch_hosvd.io import atomic
 
 FORMAT_VERSION = 1
@@ -14,11 +15,11 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True, slots=True)
 class Result:
-    """One file's outcome. ``sigma`` is the median over its pages."""
+    """One file's outcome. ``noise`` is that of its median page."""
 
     job: Job
     outcome: Literal["denoised", "skipped", "failed"]
-    sigma: float | None = None
+    noise: Noise | None = None
     seconds: float = 0.0
     error: str | None = None
 
@@ -41,7 +42,8 @@ def write_report(path: Path, results: Iterable[Result]) -> None:
                 "file": str(result.job.source),
                 "output": str(result.job.target),
                 "outcome": result.outcome,
-                "sigma": result.sigma,
+                "noise": result.noise and result.noise.kind,
+                "sigma": result.noise and result.noise.sigma,
                 "seconds": round(result.seconds, 3),
                 "error": result.error,
             }

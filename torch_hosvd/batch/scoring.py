@@ -3,12 +3,12 @@
 import time
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from kornia import metrics
 from torch import Tensor
 
-from torch_hosvd.batch.removal import Remover
+from torch_hosvd.batch.removal import Noise, Remover
+from torch_hosvd.noise import synthesis
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,31 @@ def value_range(page: Tensor) -> tuple[float, float]:
     return (0.0, 1.0) if low >= 0 and high <= 1 else (low, high if high > low else low + 1)
 
 
-def add_noise(clean: Tensor, sigma: float, seed: int) -> Tensor:
-    """Add white Gaussian noise to ``(C, H, W)``, with no rounding or clipping."""
-    pixels = clean.permute(1, 2, 0).numpy()
-    noisy = pixels + np.random.default_rng(seed).normal(0, sigma, pixels.shape)
-    return torch.from_numpy(noisy).permute(2, 0, 1).float().contiguous()
+def add_noise(clean: Tensor, sigma: float, seed: int, kind: str = "white") -> tuple[Tensor, Tensor]:
+    """Add noise of about ``sigma`` to ``(C, H, W)``: the noisy page, and the one to score against.
+
+    Only a camera rounds, clips and compresses, and so has a clean picture of its own.
+    """
+    black, white = value_range(clean)
+    x = clean.double().contiguous()
+    if kind == "camera":
+        if len(x) not in (1, 3):
+            raise ValueError(f"Camera noise needs 1 or 3 channels, not {len(x)}.")
+        span = white - black
+        noisy, x = (
+            black + span * y for y in synthesis.camera((x - black) / span, sigma / span, seed)
+        )
+    elif kind == "photon":  # the mean variance is sigma²
+        gain = sigma**2 / (float(x.mean()) - black or sigma)
+        noisy = black + synthesis.poisson_gaussian(x - black, gain, seed=seed)
+    elif kind == "correlated":
+        noisy = synthesis.correlated(x, sigma, seed=seed)
+    else:
+        noisy = synthesis.white(x, sigma, seed)
+    return noisy.float(), x
 
 
-def timed(remover: Remover, page: Tensor, sigma: float | None) -> tuple[Tensor, float, float]:
+def timed(remover: Remover, page: Tensor, sigma: float | None) -> tuple[Tensor, Noise, float]:
     """Denoise one page: the result, the noise found and the seconds taken."""
     start = time.perf_counter()
     result, found = remover(page[None], sigma)
@@ -45,16 +62,18 @@ def timed(remover: Remover, page: Tensor, sigma: float | None) -> tuple[Tensor, 
 
 def warm_up(remover: Remover, channels: int) -> float:
     """Have the kernels compiled or loaded, and return the seconds that it took."""
-    return timed(remover, add_noise(torch.zeros(channels, 48, 48), 1, 0), 1)[2]
+    return timed(remover, synthesis.white(torch.zeros(channels, 48, 48), 1), 1)[2]
 
 
-def score(result: Tensor, clean: Tensor, seconds: float = 0.0, *, clip: bool = True) -> Score:
-    """Score a ``(C, H, W)`` result, clipped to the clean page's :func:`value_range`."""
-    low, high = value_range(clean)
+def score(
+    result: Tensor, clean: Tensor, limits: tuple[float, float], seconds: float | None = None
+) -> Score:
+    """Score a ``(C, H, W)`` page. A method's result, which has a time, is clipped to ``limits``."""
+    low, high = limits
     x, y = ((page[None].double() - low) / (high - low) for page in (result, clean))
-    x = x.clamp(0, 1) if clip else x
+    x = x if seconds is None else x.clamp(0, 1)
     ssim = torch.nan
     if min(x.shape[2:]) >= 11:
         ssim = float(metrics.ssim(x.float(), y.float(), 11, padding="valid").mean())
     ncc = torch.corrcoef(torch.stack([x.flatten(), y.flatten()]))[0, 1]
-    return Score(float(metrics.psnr(x, y, 1.0)), ssim, float(ncc), seconds)
+    return Score(float(metrics.psnr(x, y, 1.0)), ssim, float(ncc), seconds or 0.0)

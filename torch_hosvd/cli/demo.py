@@ -16,11 +16,10 @@ def command(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The before/after picture.")
     ] = Path("demo.png"),
-    add_noise: Annotated[
+    sigma: Annotated[
         float | None,
         typer.Option(
             min=0,
-            metavar="SIGMA",
             callback=options.finite,
             help="Add this much noise first, which gives a PSNR: 25 to the sample, none to FILE.",
         ),
@@ -38,7 +37,7 @@ def command(
     from torch_hosvd.batch.sheet import panel, shown, write_sheet
     from torch_hosvd.io import formats, read_image
 
-    sigma = 25.0 if file is None and add_noise is None else add_noise or None
+    sigma = 25.0 if file is None and sigma is None else sigma or None
     source = file or samples.FOLDER / "chelsea.png"
     with options.usage():
         where = choose_device(device)
@@ -47,7 +46,7 @@ def command(
         if not source.exists():
             raise ValueError(f"{source} does not exist.")
     original = shown(read_image(source))
-    noisy = scoring.add_noise(original, sigma, seed=0) if sigma else original
+    noisy = scoring.add_noise(original, sigma, seed=0)[0] if sigma else original
     channels, height, width = original.shape
     say(f"{source.name}: {width}×{height}, {'grey' if channels == 1 else 'colour'}, on {where}")
     remover = Remover.of(method, preset, where)
@@ -55,13 +54,15 @@ def command(
     say(f"First call: {scoring.warm_up(remover, channels):.2f} s")
     result, found, seconds = scoring.timed(remover, noisy, sigma)
     say(f"Denoising: {seconds:.2f} s")
-    before, after = f"before: sigma {found:.3g}", f"after: {method}"
+    limits = scoring.value_range(original)
+    before, after = f"before: sigma {found.sigma:.3g}", f"after: {method}"
     if sigma:
-        was, now = scoring.score(noisy, original, clip=False), scoring.score(result, original)
+        was, now = (
+            scoring.score(x, original, limits, t) for x, t in ((noisy, None), (result, seconds))
+        )
         say(f"PSNR: {was.psnr:.2f} dB before, {now.psnr:.2f} dB after (noise of sigma {sigma:g})")
         before, after = f"{before}, {was.psnr:.2f} dB", f"{after}, {now.psnr:.2f} dB"
     else:
-        say(f"Noise found: sigma {found:.4g}. PSNR needs a clean original: see --add-noise.")
-    limits = scoring.value_range(original)
+        say(f"Found {found}. There is no PSNR without a clean original: see --sigma.")
     write_sheet(output, [[panel(before, noisy, *limits), panel(after, result, *limits)]])
     say(f"Wrote {output}")

@@ -28,6 +28,10 @@ def command(
             help="The noise's standard deviation in the file's levels; by default measured.",
         ),
     ] = None,
+    strength: Annotated[
+        float,
+        typer.Option(min=0, callback=options.finite, help="Scales the noise: more is smoother."),
+    ] = 1.0,
     preset: options.Preset = options.BALANCED,
     method: options.Method = options.LEARNED,
     device: options.Device = "auto",
@@ -70,7 +74,7 @@ def command(
     if threads:
         torch.set_num_threads(threads)
     batch_size = batch_size or (1 if where.type == "cpu" else 8)
-    remover = Remover.of(method, preset, where)
+    remover = Remover.of(method, preset, where, strength)
     pipeline = Pipeline(remover, sigma, batch_size, overwrite, quality, max_megapixels)
     results: list[Result] = []
     with joined() as ranks:
@@ -101,7 +105,7 @@ def command(
 def _describe(result: "Result") -> str:
     if result.error:
         return f"{result.job.source}: failed"
-    return f"{result.job.source}: sigma {result.sigma:.4g}, {result.seconds:.2f} s"
+    return f"{result.job.source}: {result.noise}, {result.seconds:.2f} s"
 
 
 def _summarise(results: "list[Result]", others: int, quiet: bool) -> None:

@@ -6,31 +6,43 @@ from typing import Annotated
 import typer
 
 from torch_hosvd.cli import options
-from torch_hosvd.cli.terminal import complain, say
+from torch_hosvd.cli.terminal import complain, plain, say
 
 
 def command(
     inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Files and folders.")],
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Chart the first ten by brightness and by frequency."),
+    ] = None,
     max_megapixels: options.Limit = 500,
 ) -> None:
-    """Measure the noise in each file, in the file's levels."""
-    from torch_hosvd.batch.plan import find_images
-    from torch_hosvd.batch.removal import measure
+    """Describe the noise in each file, in the file's levels."""
+    from torch_hosvd.api import estimate_noise
+    from torch_hosvd.batch import chart
+    from torch_hosvd.batch.plan import check_spares, find_images
     from torch_hosvd.batch.report import explain
     from torch_hosvd.io import read_image
 
     with options.usage():
-        found = find_images(inputs)
-    failed = False
-    for path, _ in found.images:
+        paths = [path for path, _ in find_images(inputs).images]
+        if plot:
+            check_spares(plot, paths, "--plot")
+            figure = chart.new_figure(plot)
+    failed, curves = False, list[chart.Curves]()
+    for path in paths:
         try:
             pages = read_image(path, max_megapixels=max_megapixels).pages
-            for number, page in enumerate(pages, 1):
-                name = f"{path}, page {number}" if len(pages) > 1 else path
-                say(f"{name}: sigma {measure(page):.4g}")
-        except BrokenPipeError:
-            raise
-        except (ValueError, OSError) as error:
+            models = [estimate_noise(page) for page in pages]
+        except (ValueError, OSError, RuntimeError) as error:
             complain(f"{path}: {explain(error, path)}")
             failed = True
+            continue
+        for number, (page, model) in enumerate(zip(pages, models, strict=True), 1):
+            which = f", page {number}" if len(pages) > 1 else ""
+            say(f"{path}{which}: {model}")
+            if plot and len(curves) < chart.MOST_CURVES:
+                curves.append(chart.Curves.of(plain(path.name) + which, model, page))
+    if plot and curves:
+        chart.write_chart(plot, figure, curves)
     raise typer.Exit(int(failed))

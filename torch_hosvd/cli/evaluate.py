@@ -2,7 +2,7 @@
 
 import itertools
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -21,6 +21,12 @@ def command(
         typer.Option(metavar="NAME", help=f"Repeat it to compare. {options.METHOD_HELP}"),
     ] = None,
     preset: options.Preset = options.BALANCED,
+    noise: Annotated[
+        Literal["white", "correlated", "photon", "camera"], typer.Option(help="The kind to add.")
+    ] = "white",
+    blind: Annotated[
+        bool, typer.Option("--blind", help="Do not tell the methods sigma: they measure the noise.")
+    ] = False,
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the scores of every image.")
     ] = None,
@@ -55,16 +61,18 @@ def command(
     if threads:
         torch.set_num_threads(threads)
     removers = {str(name): Remover.of(name, preset, where) for name in method or [options.LEARNED]}
-    evaluation, seeds, failed = Evaluation(removers, sigma), itertools.count(seed), False
+    evaluation, seeds, failed = (
+        Evaluation(removers, sigma, noise, blind),
+        itertools.count(seed),
+        False,
+    )
     with Progress("Evaluating", len(images), quiet=quiet) as progress:
         for path, name in images:
             try:
                 pages = read_image(path, max_megapixels=max_megapixels).pages
                 for number, clean in enumerate(pages, 1):
-                    results = evaluation.add(str(name), number, clean, next(seeds))
-                    if picture:
-                        first, picture = picture, None
-                        evaluation.write_picture(first, clean, results)
+                    first = None if evaluation.rows else picture
+                    evaluation.add(str(name), number, clean, next(seeds), first)
             except (ValueError, OSError) as error:
                 complain(f"{path}: {explain(error, path)}")
                 failed = True

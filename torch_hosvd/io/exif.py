@@ -55,9 +55,9 @@ def from_tiff(file: BinaryIO, offset: int, byteorder: str, big: bool) -> bytes |
     for code in (*TEXT_TAGS, Base.Orientation):
         if code in source and len(str(source[code])) < 4096:  # JPEG has 64 kB for all of them
             tags[code] = source[code]
-    for code in DIRECTORIES:
-        if code in source:
-            tags[code] = _movable(load(source[code], code))
+    for group in DIRECTORIES:
+        if group in source:
+            tags[group] = _movable(load(source[group], group))
     return tags.tobytes().removeprefix(PREFIX)
 
 

@@ -60,7 +60,7 @@ def write_image(
 ) -> None:
     """Write an image. The file appears whole or not at all, and replaces any of that name.
 
-    Values are written as they are, never scaled. A format without room for EXIF gets the picture
+    Values are never scaled. A format without room for EXIF gets the picture
     turned the way that it was shown, and there is a warning about the metadata that it drops.
 
     Args:

@@ -7,11 +7,11 @@ lifted only for the whole process.
 import struct
 from typing import Any, BinaryIO
 
+import imagecodecs
 import numpy as np
 from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
 from PIL.JpegImagePlugin import JpegImageFile
-from PIL.WebPImagePlugin import WebPImageFile
 
 from torch_hosvd.io.exif import PREFIX
 from torch_hosvd.io.image import ANIMATED, ONE_BIT, Metadata, Raster, check_size
@@ -39,18 +39,23 @@ def write_jpeg(file: BinaryIO, rasters: list[Raster], metadata: Metadata, qualit
 
 
 def read_webp(file: BinaryIO, max_megapixels: float) -> tuple[list[Raster], Metadata]:
-    """Read a WebP. Its native metadata is whether it is lossy."""
-    file.seek(12)
-    while (header := file.read(8)) and header[:4] not in (b"VP8 ", b"VP8L"):
-        size = int.from_bytes(header[4:], "little")
-        if header[:4] == b"VP8X":  # the decoder allocates this canvas as it opens the file
-            canvas = file.read(10)
-            width, height = (int.from_bytes(canvas[i : i + 3], "little") + 1 for i in (4, 7))
-            check_size(width * height, max_megapixels)
-            size -= len(canvas)
-        file.seek(max(size + size % 2, 0), 1)
-    file.seek(0)
-    return _read(WebPImageFile(file), max_megapixels, "webp", header[:4] == b"VP8 ")
+    """Read a WebP, without Pillow, whose limit applies here. Its native metadata: is it lossy?"""
+    data, chunks, start = file.read(), {}, 12
+    while start + 8 <= min(len(data), 8 + int.from_bytes(data[4:8], "little")):
+        name, size = struct.unpack_from("<4sI", data, start)
+        chunks[name] = data[start + 8 : start + 8 + size]
+        start += 8 + size + size % 2
+    if b"ANIM" in chunks:
+        raise ValueError(ANIMATED)
+    if lossy := b"VP8 " in chunks:
+        width, height = (side & 0x3FFF for side in struct.unpack_from("<6xHH", chunks[b"VP8 "]))
+    else:
+        (sides,) = struct.unpack_from("<xI", chunks.get(b"VP8L", b""))
+        width, height = (sides & 0x3FFF) + 1, (sides >> 14 & 0x3FFF) + 1
+    check_size(width * height, max_megapixels)
+    names = {b"EXIF": "exif", b"ICCP": "icc_profile", b"XMP ": "xmp"}
+    info = {names[name]: body for name, body in chunks.items() if name in names}
+    return [Raster.of(imagecodecs.webp_decode(data))], metadata_of(info, "webp", lossy)
 
 
 def write_webp(file: BinaryIO, rasters: list[Raster], metadata: Metadata, quality: int) -> None:
@@ -98,8 +103,6 @@ def _read(
     image: Image.Image, max_megapixels: float, format: str, native: Any = None
 ) -> tuple[list[Raster], Metadata]:
     check_size(image.width * image.height, max_megapixels)
-    if getattr(image, "is_animated", False):
-        raise ValueError(ANIMATED)
     if image.mode == "1":
         raise ValueError(ONE_BIT)
     samples = np.array(image.convert("RGB") if image.mode == "P" else image)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 import imagecodecs
-import numpy as np
 from PIL.PngImagePlugin import PngImageFile
 
 from torch_hosvd.io.image import ANIMATED, ONE_BIT, Metadata, Raster, check_size
@@ -37,7 +36,9 @@ def read(file: BinaryIO, max_megapixels: float) -> tuple[list[Raster], Metadata]
 
 def write(file: BinaryIO, rasters: list[Raster], metadata: Metadata, quality: int) -> None:
     """Write a PNG."""
-    data = memoryview(imagecodecs.png_encode(np.ascontiguousarray(rasters[0].samples), level=3))
+    samples = rasters[0].samples
+    samples = samples.ravel().reshape(samples.shape)  # the encoder checks even unit axes' strides
+    data = memoryview(imagecodecs.png_encode(samples, level=3))
     file.write(data[:_HEADER_END])
     file.write(metadata.native_to("png") or b"".join(_translate(metadata)))
     file.write(data[_HEADER_END:])

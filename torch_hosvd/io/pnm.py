@@ -45,8 +45,8 @@ def write(file: BinaryIO, rasters: list[Raster], metadata: Metadata, quality: in
     samples = rasters[0].samples
     height, width, channels = samples.shape
     top, comments = metadata.native_to("pnm") or (0, [])
-    if not top or samples.max() > top or (top > 255) != (samples.itemsize == 2):
+    if not top or (top > 255) != (samples.itemsize == 2):
         top = np.iinfo(samples.dtype).max
     size = b"%d %d\n%d\n" % (width, height, top)
     file.write(b"\n".join([b"P5" if channels == 1 else b"P6", *comments, size]))
-    file.write(samples.astype(samples.dtype.newbyteorder(">")).tobytes())
+    file.write(samples.clip(max=top).astype(samples.dtype.newbyteorder(">")).tobytes())

@@ -7,11 +7,11 @@ then stay true without being understood.
 import struct
 import warnings
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 from PIL.ExifTags import Base
-from tifffile import COMPRESSION, PHOTOMETRIC, TIFF, TiffFile, TiffPage, TiffWriter
+from tifffile import COMPRESSION, PHOTOMETRIC, TIFF, TiffFile, TiffPage, TiffTag, TiffWriter
 
 from torch_hosvd.io import exif
 from torch_hosvd.io.image import ONE_BIT, Metadata, Raster, check_size
@@ -31,7 +31,7 @@ _XMP, _ICC, _COLORMAP = 700, 34675, 320
 class Layout:
     """A TIFF's native metadata."""
 
-    byteorder: str
+    byteorder: Literal["<", ">"]
     big: bool
     pages: list[dict[str, Any]]  # the arguments of TiffWriter.write for each page
     contiguous: bool = False  # the reader finds later pages by their distance from the first
@@ -64,7 +64,7 @@ def read(file: BinaryIO, max_megapixels: float) -> tuple[list[Raster], Metadata]
             "tiff",
             exif=exif.from_tiff(file, first.offset, tif.byteorder, tif.is_bigtiff),
             icc_profile=first.iccprofile,
-            xmp=bytes(first.tags[_XMP].astuple()[3]) if _XMP in first.tags else None,
+            xmp=_copy(first.tags[_XMP])[3] if _XMP in first.tags else None,
             dpi=(x * per_inch, y * per_inch) if per_inch and x > 0 and y > 0 else None,
             cmyk=first.photometric == PHOTOMETRIC.SEPARATED,
             premultiplied=1 in first.extrasamples,
@@ -137,7 +137,7 @@ def _options(page: TiffPage, imagej: bool) -> dict[str, Any]:
         "predictor": page.predictor != 1,
         "subfiletype": page.subfiletype,
         "extratags": [
-            _copy(tag.astuple())
+            _copy(tag)
             for tag in page.tags
             if tag.code not in skipped and tag.dtype not in (13, 18)  # pointers
         ],
@@ -154,11 +154,13 @@ def _options(page: TiffPage, imagej: bool) -> dict[str, Any]:
     return options
 
 
-def _copy(tag: tuple[Any, ...]) -> tuple[Any, ...]:
-    code, dtype, count, value, once = tag
-    if code == Base.ImageDescription:  # every page is written with tags of its own
+def _copy(tag: TiffTag) -> tuple[Any, ...]:
+    """A tag with the very bytes of its value, of which tifffile would trim or re-encode text."""
+    tag.parent.filehandle.seek(tag.valueoffset)
+    value = tag.parent.filehandle.read(tag.valuebytecount)
+    if tag.code == Base.ImageDescription:  # every page is written with tags of its own
         value = value.replace(b'"truncated": true', b'"truncated":false')
-    return code, dtype, count, value, once
+    return tag.code, int(tag.dtype), tag.count, value, True
 
 
 def _raster(page: TiffPage, samples: np.ndarray, options: dict[str, Any]) -> Raster:
@@ -174,6 +176,8 @@ def _raster(page: TiffPage, samples: np.ndarray, options: dict[str, Any]) -> Ras
 
 
 def _stored(raster: Raster, options: dict[str, Any]) -> np.ndarray:
+    if bits := options.get("bitspersample"):
+        raster = Raster(raster.samples.clip(max=2**bits - 1), raster.alphas)
     samples = _white_is_high(raster, options)
     if samples.shape[2] == 1:
         return samples[..., 0]

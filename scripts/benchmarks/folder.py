@@ -1,0 +1,90 @@
+"""What the command's reading, measuring and writing cost, beside the bare module."""
+
+import itertools
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import torch
+from PIL import Image
+
+from benchmarks import protocol
+from torch_hosvd import LearnedHOSVD
+from torch_hosvd.cli import main
+
+TITLE = "Folders of files"
+FILES, ROUNDS, SIDE, SIGMA = 200, 4, 192, 15
+LARGE = 4000, 6000
+PEAK = """
+import sys
+from torch_hosvd.cli import main
+assert main(sys.argv[1:]) == 0
+print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
+"""
+
+
+def run(data: Path) -> str:
+    photos = protocol.load_folder(data / "kodak")
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = throughput(photos, Path(scratch))
+        peak = peak_bytes(photos[0], Path(scratch))
+    return (
+        f"{FILES} colour crops of Kodak, {SIDE}×{SIDE}, with noise of σ = {SIGMA}, as PNG and JPEG "
+        "in equal numbers. `LearnedHOSVD()` takes them one by one from memory; `torch-hosvd denoise` "
+        f"reads, denoises and writes them. Each takes {FILES // ROUNDS} files in turn, in one warm "
+        "process, so the few seconds of start-up are left out.\n\n"
+        + protocol.table(["", "megapixels per second", "share of the bare module"], rows)
+        + f"\n\nThe whole process peaks at {peak / 1e9:.2f} GB for one 16-bit colour TIFF of "
+        f"{LARGE[0] * LARGE[1] / 1e6:g} megapixels, with `--preset fast` and its noise measured."
+    )
+
+
+def throughput(photos: list[np.ndarray], scratch: Path) -> list[tuple[str, float, str]]:
+    rng, module = np.random.default_rng(0), LearnedHOSVD()
+    rounds: list[list[torch.Tensor]] = [[] for _ in range(ROUNDS)]
+    for index, photo in zip(range(FILES), itertools.cycle(photos)):
+        top, left = (rng.integers(side - SIDE + 1) for side in photo.shape[:2])
+        noisy = protocol.add_noise(photo[top : top + SIDE, left : left + SIDE], SIGMA, index)
+        turn, suffix = index % ROUNDS, ("png", "jpg")[index // ROUNDS % 2]
+        path = scratch / str(turn) / f"{index}.{suffix}"
+        path.parent.mkdir(exist_ok=True)
+        pixels = noisy.round().clip(0, 255).astype(np.uint8)
+        Image.fromarray(pixels).save(path, quality=100, subsampling=0)
+        rounds[turn].append(torch.from_numpy(protocol.load(path)).permute(2, 0, 1).float())
+
+    def command(source: Path, *flags: str) -> None:
+        shared = ["-o", str(scratch / "out"), "--device", "cpu", "--overwrite", "--quiet"]
+        if main(["denoise", str(source), *shared, *flags]):
+            raise RuntimeError("The command failed.")
+
+    calls = {
+        "the bare module": lambda turn: [module(x, SIGMA) for x in rounds[turn]],
+        "the command, with `--sigma`": lambda turn: command(
+            scratch / str(turn), f"--sigma={SIGMA}"
+        ),
+        "the command, measuring the noise": lambda turn: command(scratch / str(turn)),
+    }
+    command(scratch / "0" / "0.png")
+    seconds = dict.fromkeys(calls, 0.0)
+    for turn, (name, call) in itertools.product(range(ROUNDS), calls.items()):
+        start = time.perf_counter()
+        call(turn)
+        seconds[name] += time.perf_counter() - start
+    bare = seconds["the bare module"]
+    return [(name, FILES * SIDE**2 / 1e6 / s, f"{bare / s:.0%}") for name, s in seconds.items()]
+
+
+def peak_bytes(photo: np.ndarray, scratch: Path) -> int:
+    padding = [(0, max(0, large - side)) for large, side in zip(LARGE, photo.shape, strict=False)]
+    large = np.pad(photo.astype(np.float32), [*padding, (0, 0)], "symmetric")[
+        : LARGE[0], : LARGE[1]
+    ]
+    large += SIGMA * np.random.default_rng(0).standard_normal(large.shape, np.float32)
+    tifffile.imwrite(scratch / "large.tif", (large.clip(0, 255) * 257).astype(np.uint16))
+    arguments = "denoise large.tif -o clean.tif --preset fast --device cpu --quiet"
+    command = [sys.executable, "-c", PEAK, *arguments.split()]
+    return int(subprocess.run(command, cwd=scratch, check=True, stdout=subprocess.PIPE).stdout)

@@ -1,0 +1,87 @@
+"""Real processes: killed, and under torchrun."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from tests.cli.pictures import report, save, tree
+
+# Forks from one warm process, which saves importing torch for each kill. Each child is killed at a
+# random moment after it has begun its first or second write, so the kills fall among the writes and
+# the computing however fast the machine is.
+KILLER = """
+import os, random, signal, time
+from pathlib import Path
+from torch_hosvd.cli import main
+
+command = "denoise in --preset fast --threads 1 --quiet -o".split()
+assert main([*command, "calm"]) == 0
+random.seed(0)
+littered = 0
+for kill in range(20):
+    reader, writer = os.pipe()
+    if (child := os.fork()) == 0:
+        sync = os.fsync
+        def slow_disk(file):
+            os.write(writer, b".")
+            time.sleep(0.02)
+            sync(file)
+        os.fsync = slow_disk
+        main([*command, "out", "--report", "report.jsonl"])
+        os._exit(0)
+    os.close(writer)
+    for _ in range(random.randint(2, 3)):  # the first write is the empty report's
+        os.read(reader, 1)
+    time.sleep(random.uniform(0, 0.03))
+    os.kill(child, signal.SIGKILL)
+    assert os.waitpid(child, 0)[1] == signal.SIGKILL, "it finished before the kill"
+    os.close(reader)
+    littered += any(Path("out").glob(".*"))
+    for path in Path("out").glob("[!.]*"):
+        assert path.read_bytes() == Path("calm", path.name).read_bytes()
+assert littered, "no kill fell inside a write"
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_twenty_kills_change_nothing(run):
+    for i in range(70):
+        save(f"in/{i}.{('png', 'tif', 'jpg')[i % 3]}", 1, 24, seed=i)
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
+    subprocess.run([sys.executable, "-c", KILLER], check=True, env=environment, timeout=600)
+    flags = "--preset fast --device cpu --report report.jsonl"
+    assert run("denoise", "in", "-o", "out", *flags.split()).code == 0
+    assert tree("out") == tree("calm")
+    assert sorted(os.listdir()) == ["calm", "in", "out", "report.jsonl"]
+    assert {line["outcome"] for line in report()} == {"skipped", "denoised"}
+
+
+def test_two_ranks_share_the_files_and_the_report_is_whole(run):
+    for i in range(6):
+        save(f"in/{i}.png", 1, 24, seed=i)
+    os.truncate("in/3.png", 100)  # the second rank's
+    run("denoise", "in", "-o", "alone", "--device", "cpu")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    command = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} "
+        "-m torch_hosvd denoise in -o out --device cpu --report report.jsonl"
+    )
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    done = subprocess.run(
+        [sys.executable, *command.split()],
+        capture_output=True,
+        text=True,
+        env=environment,
+        timeout=600,
+    )
+    assert done.stdout == "5 denoised, 0 skipped, 1 failed.\n", done.stderr
+    assert done.returncode == 1
+    assert done.stderr.count("[3/3]") == 2
+    assert tree("out") == tree("alone")
+    outcomes = [(f"in/{i}.png", "failed" if i == 3 else "denoised") for i in range(6)]
+    assert [(line["file"], line["outcome"]) for line in report()] == outcomes
