@@ -1,6 +1,8 @@
 """The kernels under other compiler settings, each in a process of its own."""
 
 import os
+import platform
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +10,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from torch_hosvd.kernels import compiler, simd
+from torch_hosvd.kernels import compiler, products, simd
 
 TESTS = Path(__file__).parents[1]
 
@@ -51,3 +53,13 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
         return 2 * x
 
     assert compiler.kernel(double)(21) == 42
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+def test_the_hot_loop_is_vector_code():
+    x = simd.buffer(64)
+    product = numba.njit(lambda x, out: products.gram(x, 8, 8, out))
+    product(x, x.copy())
+    assembly = product.inspect_asm(product.signatures[0])
+    assert len(re.findall(r"\b(?:vfmadd\d+|v?mul)ps\b", assembly)) >= 12
+    assert not re.findall(r"\b(?:vfmadd\d+|v?mul)ss\b", assembly)

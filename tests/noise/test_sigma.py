@@ -7,9 +7,9 @@ from torch_hosvd import estimate_sigma, samples
 
 @pytest.mark.parametrize("name", ["camera", "astronaut"])
 @pytest.mark.parametrize("sigma", [10, 25, 75])
-def test_white_noise_is_measured_within_five_percent(name, sigma, device):
+def test_white_noise_is_measured_within_three_percent(name, sigma, device):
     noisy = add_noise(samples.load(name).to(device) * 255, sigma)
-    assert estimate_sigma(noisy).item() == pytest.approx(sigma, rel=0.06 if sigma == 10 else 0.03)
+    assert estimate_sigma(noisy).item() == pytest.approx(sigma, rel=0.03)
 
 
 @pytest.mark.parametrize("shape", [(24, 24), (32, 32), (2, 500), (500, 1), (1500, 1500)])

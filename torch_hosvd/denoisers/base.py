@@ -78,6 +78,7 @@ class Denoiser(nn.Module):
         span = x.detach().amax((2, 3), keepdim=True) - offset.detach()
         # Noise below float32's resolution cannot be told apart, and would overflow the squares.
         unit = torch.maximum(scale, span * 1e-7)
+        scale = scale * (span > 0)
         unit = torch.where(scale > 0, unit, torch.inf)  # a channel without noise stays out of it
         noisy = (x.contiguous() - offset).div_(unit).to(dtype)
         basis = self._channel_basis(noisy)

@@ -12,15 +12,16 @@ _MEDIAN_OF_28 = 0.976  # the median of the mean of 28 squared normals
 
 
 class Curve(NamedTuple):
-    """Variances at rising brightness."""
+    """Variances at rising brightness, and the ratio between them that texture and chance explain."""
 
     brightness: Tensor
     variance: Tensor
+    tolerance: float
 
     @property
     def varies(self) -> bool:
-        """Whether the variance changes by more than texture and chance explain."""
-        return bool(self.variance.max() > 1.6 * self.variance.min())
+        """Whether the variance changes by more than the tolerance."""
+        return bool(self.variance.max() > self.tolerance * self.variance.min())
 
     def line(self, gain: float | None = None) -> tuple[float, float, float]:
         """Fit ``gain·x + floor`` by relative error: the gain, the floor and the rms error left."""
@@ -52,7 +53,8 @@ def measure(energies: Tensor, brightness: Tensor) -> Curve:
     knots, variance, roughness = torch.tensor(points).unbind(1)
     texture = (roughness + 1e-20) / (variance + 1e-20)
     trusted = texture <= 1.7 * texture.min().clamp_min(0.7)  # 0.7 is what white noise alone gives
-    return Curve(knots[trusted], variance[trusted] / _MEDIAN_OF_28)
+    tolerance = 1.6 * max(1.0, float(texture[trusted].max()) / 1.2)
+    return Curve(knots[trusted], variance[trusted] / _MEDIAN_OF_28, tolerance)
 
 
 def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch_hosvd.ops.checks import check_values
 LEAST_BLOCKS = 120  # about 64×64 pixels; fewer cannot tell the kinds of noise apart
 # Noise is white below this unevenness of its spectrum. Texture can raise it to the second figure.
 EVEN, UNEVEN = 1.4, 2.5
-CAP = 1.1
+CAMERA_GAIN = 1.25  # real cameras' noise reads low; the one constant fitted to the PolyU pairs
 
 
 class Survey(NamedTuple):
@@ -77,17 +77,11 @@ def _plain(image: Tensor) -> NoiseModel:
 
 
 def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
-    curves = survey.curves()
-    varies = any(curve.varies for curve in curves)
-    typical = torch.stack([curve.variance.median() for curve in curves])
-    local = typical.expand_as(survey.means)
-    if varies:
-        pairs = zip(survey.means.unbind(1), curves, strict=True)
-        local = torch.stack([brightness.interpolate(m, *curve) for m, curve in pairs], dim=1)
-    even = survey.coefficients * local.clamp_min(1e-14).rsqrt().unsqueeze(-1)
-    variances, smooth = spectrum.block_variances(even.square().mean(1))
+    energies = survey.coefficients.square()
+    typical = energies[..., blocks.RING >= 4].mean(2).median(0).values.clamp_min(1e-14)
+    variances, smooth = spectrum.block_variances((energies / typical.unsqueeze(1)).mean(1))
     unevenness = spectrum.unevenness(variances)
-    white = unevenness < UNEVEN
+    white, expected = unevenness < UNEVEN, variances
 
     if unevenness > EVEN and len(image) in (1, 3):
         reading = gauge.shipped()(gauge.features(gauge.opponent_blocks(survey.pixels)))
@@ -98,64 +92,83 @@ def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
         if (
             kind == "correlated"
         ):  # texture inflates the low frequencies, and misleads the gauge less
-            level = _joined(reading).pooled()[0, 0].exp().float()
-            variances = variances.clamp_max(float(CAP * level**2 / typical.mean()))
+            variance = _settled(2 * reading.pooled()[:, 0].mean()).exp()
+            expected = variances.clamp_max(float(1.1 * variance / typical.mean()))
 
-    power = torch.ones(2, 2) if white else spectrum.from_blocks(variances)
-    noisy_part = (10 if white else 3) <= blocks.RING
-    scale = (spectrum.mean_power(power) / variances[noisy_part]).sqrt() if not white else 1
-    samples = (even[smooth][..., noisy_part] * scale).transpose(0, 1).flatten(1).double()
-    samples = samples * (typical.double().sqrt() * survey.span).unsqueeze(1)
-    covariance = samples @ samples.mT / samples.shape[1]
-    if not white:  # the smooth blocks were chosen by these very values, and so read low
-        chosen = (even[smooth][..., noisy_part].square() / variances[noisy_part]).double().mean()
-        covariance = covariance / chosen
-    covariance = (covariance / survey.span**2).float().double() * survey.span**2
-    values = torch.linalg.eigvalsh(covariance)
-    if white and not varies and values[-1] < 1.5 * values[0]:
-        return _plain(image)
-
-    deviations = covariance.diagonal().sqrt().clamp_min(1e-300)
-    independent = (covariance / deviations / deviations.unsqueeze(1)).triu(1).abs().max() < 0.25
-    if white and varies and independent and all(curve.line()[2] < 0.15 for curve in curves):
-        gains, floors = survey.lines()
-        diagonal = torch.diag(covariance.diagonal())
-        return NoiseModel("poisson", diagonal.tolist(), gains.tolist(), floors.tolist())
-
-    fields = {} if white else {"spectrum": (power / spectrum.mean_power(power)).tolist()}
-    if varies:
-        relative = survey.coefficients.square() / typical.clamp_min(1e-14).unsqueeze(1)
-        curve = brightness.measure(relative[:, typical > 1e-14].mean(1), survey.means.mean(1))
-        fields |= _curve(survey, curve.brightness, curve.variance.sqrt())
-    return NoiseModel("white" if white else "correlated", covariance.tolist(), **fields)
+    if white:
+        return _white(
+            survey, image, _covariance(survey.coefficients[smooth][..., blocks.RING >= 10])
+        )
+    # Each channel's share is measured on the smooth blocks, and the total follows from the spectrum.
+    power, held = spectrum.from_blocks(expected), blocks.RING >= 3
+    covariance = _covariance(survey.coefficients[smooth][..., held] / variances[held].sqrt())
+    total = spectrum.mean_power(power)
+    covariance *= total * survey.span**2 / (covariance.diagonal() / typical).mean()
+    return NoiseModel("correlated", covariance.tolist(), spectrum=(power / total).tolist())
 
 
-def _curve(survey: Survey, knots: Tensor, level: Tensor) -> dict[str, list]:
-    knots = knots.double() * survey.span + survey.offset.mean()
-    return {"brightness": knots.tolist(), "level": level.tolist()}
+def _white(survey: Survey, image: Tensor, covariance: Tensor) -> NoiseModel:
+    """Spatially white noise, given its covariance in the smooth blocks of the survey."""
+    curves = survey.curves()
+    if not any(curve.varies for curve in curves):
+        values = torch.linalg.eigvalsh(covariance)
+        if values[-1] <= 1.5 * values[0]:
+            return _plain(image)
+        return NoiseModel("white", (covariance * survey.span**2).tolist())
 
+    typical = torch.stack([curve.variance.median() for curve in curves])
+    inverse = covariance.diagonal().clamp_min(1e-30).rsqrt()
+    correlation = covariance * inverse.outer(inverse)
+    deviations = typical.double().sqrt() * survey.span
+    if correlation.triu(1).abs().max() < 0.25 and all(curve.line()[2] < 0.15 for curve in curves):
+        gains, floors = (row.tolist() for row in survey.lines())
+        return NoiseModel("poisson", deviations.square().diag().tolist(), gains, floors)
 
-def _joined(reading: gauge.Reading) -> gauge.Reading:
-    """The reading of a batch of crops as that of one image."""
-    return gauge.Reading(*(part.transpose(0, 1).flatten(1, 2)[None].double() for part in reading))
+    relative = (survey.coefficients.square() / typical.unsqueeze(1))[:, typical > 1e-14].mean(1)
+    curve = brightness.measure(relative, survey.means.mean(1))
+    covariance = correlation * deviations.outer(deviations)
+    return _with_curve("white", covariance, survey, curve.brightness, curve.variance.sqrt())
 
 
 def _camera(survey: Survey, reading: gauge.Reading) -> NoiseModel:
     channels = survey.pixels.shape[1]
-    reading = _joined(reading)
-    means = ops.patch_view(survey.pixels, blocks.SIDE, blocks.STRIDE).mean((3, 4, 5))
+    means = ops.patch_view(survey.pixels, blocks.SIDE, blocks.STRIDE).mean((3, 4, 5)).flatten()
     flat = ops.patch_view(flat_areas(survey.pixels), blocks.SIDE, blocks.STRIDE).sum((3, 4, 5))
-    clipped = (flat >= 48) & ((means < 0.01) | (means > 0.97))
-    means, counted = means.flatten(0, 1), (~clipped).flatten(0, 1) + 1e-6
-    overall = reading.pooled(counted)[0]
+    clipped = (flat.flatten() >= 48) & ((means < 0.01) | (means > 0.97))
+    counted = (~clipped).double() + 1e-9
+    variances = (2 * reading.log_level.double()).exp().movedim(1, -1).flatten(0, 2)[:, :channels]
 
-    knots = means.flatten().quantile(torch.linspace(0.05, 0.95, 7))
+    def log_level(weights: Tensor) -> Tensor:
+        return _settled(0.5 * (weights @ variances / weights.sum()).log())
+
+    overall = log_level(counted)
+    knots = means.quantile(torch.linspace(0.05, 0.95, 7))
     width = (knots[-1] - knots[0]).clamp_min(1e-3) / 8
-    by_knot = [reading.pooled(counted * (-(((means - k) / width) ** 2)).exp())[0, 0] for k in knots]
-    level = (0.7 * (torch.stack(by_knot) - overall[0])).clamp(-0.7, 0.7).exp().float()
+    near = [counted * (1e-9 + (-(((means - knot) / width) ** 2)).exp()) for knot in knots]
+    level = (torch.stack([log_level(weights)[0] for weights in near]) - overall[0]).clamp(-1, 1)
 
-    sigmas = overall.exp().float().double()[:channels] * survey.span
+    sigmas = CAMERA_GAIN * survey.span * overall.exp()
     sigmas = torch.maximum(sigmas, sigmas[0] * gauge.LEAST_CHROMA)
     basis = ops.dct_basis(channels, sigmas)
     covariance = (basis * sigmas.square()) @ basis.mT
-    return NoiseModel("camera", covariance.tolist(), **_curve(survey, knots, level))
+    return _with_curve("camera", covariance, survey, knots, (0.7 * level).exp())
+
+
+def _with_curve(
+    kind: str, covariance: Tensor, survey: Survey, knots: Tensor, level: Tensor
+) -> NoiseModel:
+    knots = knots.double() * survey.span + survey.offset.mean()
+    return NoiseModel(
+        kind, covariance.tolist(), brightness=tuple(knots.tolist()), level=tuple(level.tolist())
+    )
+
+
+def _covariance(coefficients: Tensor) -> Tensor:
+    """Between the channels of ``(N, C, frequencies)``; rounded, to hide the order of the sums."""
+    samples = coefficients.transpose(0, 1).flatten(1).double()
+    return (samples @ samples.mT / samples.shape[1]).float().double()
+
+
+def _settled(logarithm: Tensor) -> Tensor:
+    """Round away the last bits of the gauge's reading, which follow the number of threads."""
+    return logarithm.half().double()

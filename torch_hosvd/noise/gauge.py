@@ -67,9 +67,9 @@ class Reading(NamedTuple):
     log_precision: Tensor
     logits: Tensor
 
-    def pooled(self, share: Tensor | float = 1.0) -> Tensor:
-        """The log level of each image, ``(B, 3)``, with each block counting ``share`` times."""
-        weight = self.log_precision.exp() * share
+    def pooled(self) -> Tensor:
+        """The log level of each image, ``(B, 3)``, if it is the same throughout."""
+        weight = self.log_precision.exp()
         return (weight * self.log_level).sum((2, 3)) / weight.sum((2, 3)).clamp_min(1e-12)
 
 

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from torch_hosvd import ops
 from torch_hosvd.ops.checks import as_batch, check_values
 
-MOST_PATCHES = 20_000
+MOST_PATCHES = 8_000
 MOST_PIXELS = 1 << 20
 
 
@@ -104,15 +104,25 @@ def _variance(x: Tensor, flat: Tensor) -> Tensor:
             image.unfold(2, tall, stride).unfold(3, wide, stride).reshape(len(x), -1, tall * wide)
         )
 
+    size, vectors = tall * wide, patches(x)
     usable = patches(flat).sum(-1, keepdim=True) == 0
-    enough = usable.sum(1, keepdim=True) >= max(8 * tall * wide, usable.shape[1] // 50)
-    weights = (usable | ~enough).to(x.dtype)
-    count = weights.sum(1, keepdim=True)
-    vectors = patches(x) * weights
+    least = max(8 * size, usable.shape[1] // 50)
+    usable = usable | (usable.sum(1, keepdim=True) < least)
+    first = _noise_floor(vectors, usable)
+    # Fine texture fills every direction too. So look again, at the patches that noise alone could
+    # have made: 99% of those vary by less than this.
+    limit = first.view(-1, 1, 1) * (1 + 2.6 * math.sqrt(2 / size))
+    quiet = usable & (vectors.var(-1, keepdim=True, correction=min(size - 1, 1)) < limit)
+    return _noise_floor(vectors, torch.where(quiet.sum(1, keepdim=True) < 3 * least, usable, quiet))
+
+
+def _noise_floor(vectors: Tensor, chosen: Tensor) -> Tensor:
+    """The mean of the smallest eigenvalues of the covariance of the chosen ``(B, N, D)`` vectors."""
+    count = chosen.sum(1, keepdim=True)
+    vectors = vectors * chosen
     mean = vectors.sum(1, keepdim=True) / count
     values = torch.linalg.eigvalsh(vectors.mT @ vectors / count - mean.mT @ mean).clamp_min(0)
-
-    sizes = torch.arange(1, tall * wide + 1, device=x.device)
+    sizes = torch.arange(1, vectors.shape[-1] + 1, device=vectors.device)
     means = values.cumsum(1) / sizes
     medians = (values.index_select(1, (sizes - 1) // 2) + values.index_select(1, sizes // 2)) / 2
     return means.gather(1, ((means <= medians) * sizes).argmax(1, keepdim=True)).squeeze(1)

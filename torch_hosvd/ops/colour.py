@@ -15,7 +15,14 @@ def rotate_channels(x: Tensor, basis: Tensor) -> Tensor:
     """
     if x.shape[1] == 1:
         return x
-    return torch.bmm(basis.mT.expand(len(x), -1, -1), x.flatten(2)).view(x.shape)
+    if not x.is_cpu or x.dtype == torch.float64:
+        return torch.bmm(basis.mT.expand(len(x), -1, -1), x.flatten(2)).view(x.shape)
+    # The last bits of a matrix product on the CPU depend on the number of threads.
+    rows, planes = basis[..., None, None].unbind(-4), x.split(1, dim=1)
+    result = rows[0] * planes[0]
+    for row, plane in zip(rows[1:], planes[1:], strict=True):
+        result += row * plane
+    return result
 
 
 def dct_basis(size: int, like: Tensor) -> Tensor:

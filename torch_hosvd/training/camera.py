@@ -20,12 +20,14 @@ CROP = 96
 def camera_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """A camera's noise, in opponent colours and in units of its level, as roughly measured."""
     sigma = (rng.uniform(1.5, 6) if rng.random() < 0.5 else rng.uniform(3, 22)) / 255
-    noisy, clean = synthesis.camera(_soften(clean, rng), sigma, rng)
+    scene = _soften(clean, rng)
+    noisy, clean = synthesis.camera(scene, sigma, rng)
     level = gauge.low_energy(gauge.opponent_blocks((noisy - clean)[None]))[0, : len(clean)]
     level = level.mean((1, 2), keepdim=True).sqrt()
     level = torch.maximum(level, level[0] * gauge.LEAST_CHROMA).clamp_min(1 / 255)
     error = rng.normal(0, 0.2) + rng.normal(0, 0.12, level.shape)
     level = level * torch.from_numpy(error).float().exp()
+    clean = (clean + scene) / 2  # so that it also learns to soften JPEG's blocks and ringing
     basis = ops.opponent_basis(clean[None])
     clean, noisy = ops.rotate_channels(torch.stack([clean, noisy]), basis) / level
     return clean, noisy

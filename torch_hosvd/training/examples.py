@@ -25,7 +25,7 @@ def crop(photos: Sequence[Tensor], size: int, channels: int, rng: np.random.Gene
     x = x.float() / (255 if x.dtype == torch.uint8 else 1)
     if side != size:
         x = F.interpolate(x[None], (size, size), mode="bicubic", antialias=True)[0].clamp(0, 1)
-    x = x.expand(3, -1, -1) if len(x) == 1 else x[:3]
+    x = x.expand(3, -1, -1)
     if channels == 1:
         x = (x * torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)).sum(0, keepdim=True)
     elif rng.random() < 0.2:  # vivid colours, as in stained samples and graphics

@@ -2,12 +2,11 @@
 
 from pathlib import Path
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
-SUFFIXES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+from torch_hosvd.io import read_image
+from torch_hosvd.io.formats import is_image
 
 
 def read_photos(folder: Path, least: int) -> list[Tensor]:
@@ -17,15 +16,25 @@ def read_photos(folder: Path, least: int) -> list[Tensor]:
     """
     if not folder.is_dir():
         raise FileNotFoundError(f"{folder} is not a folder. Name a folder of clean images.")
-    photos = []
-    for path in sorted(folder.rglob("*")):
-        if path.suffix.lower() in SUFFIXES and not path.name.startswith("."):
-            with Image.open(path) as image:
-                photos.append(torch.from_numpy(np.array(image.convert("RGB"))).permute(2, 0, 1))
-    photos = [photo for photo in photos if min(photo.shape[1:]) >= least]
+    files = [path for path in sorted(folder.rglob("*")) if not path.name.startswith(".")]
+    pages = (
+        page
+        for path in files
+        if path.is_file() and is_image(path)
+        for page in read_image(path).pages
+    )
+    photos = [photo for page in pages if min(page.shape[1:]) >= least for photo in _as_photos(page)]
     if not photos:
         raise ValueError(
             f"{folder} holds no image of at least {least}×{least} pixels. "
             "Name a folder of clean images."
         )
     return photos
+
+
+def _as_photos(page: Tensor) -> list[Tensor]:
+    """Grey and RGB pages as they are, and any other's channels one by one."""
+    if page.dtype != torch.uint8:
+        page = page.float().nan_to_num(0, 0, 0)
+        page = (page - page.min()) / (page.max() - page.min()).clamp_min(1e-30)
+    return [page] if len(page) in (1, 3) else list(page.split(1))

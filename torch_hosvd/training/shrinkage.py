@@ -128,7 +128,7 @@ def train(
         optimiser.state = state = state if current.first else {}
         rng = np.random.default_rng([recipe.seed, current.step, index])
         batches = _rule_batches if current.part == "rule" else _refiner_batches
-        peak = recipe.rate * (1.5e-2 if current.part == "rule" else 3e-3)
+        peak = recipe.rate * _peak_rate(current)
         for count, pair in enumerate(batches(steps, current, photos, recipe, rng), current.first):
             for batch, share in zip(pair, (0.6, 0.4), strict=True):
                 error = _errors(steps, current, batch)
@@ -148,11 +148,16 @@ def train(
 
 def _rounds(recipe: Recipe) -> Iterator[Round]:
     frozen = PRESETS.index(recipe.freeze) + 1 if recipe.freeze else 0
-    parts = ("rule", recipe.rule_updates, 150), ("refiner", recipe.refiner_updates, 500)
+    parts = ("rule", recipe.rule_updates, 150), ("refiner", recipe.refiner_updates, 1500)
     for step in range(frozen, PRESETS.index(recipe.preset) + 1):
         for part, total, length in parts:
             for first in range(0, total, length):
                 yield Round(step, part, first, min(first + length, total), total)
+
+
+def _peak_rate(current: Round) -> float:
+    """The noise in a refiner's gradients adds up over a long run, which therefore goes slower."""
+    return 1.5e-2 if current.part == "rule" else 3e-3 * min(1, math.sqrt(2000 / current.total))
 
 
 def _starting_point(recipe: Recipe) -> nn.ModuleList:
@@ -213,7 +218,7 @@ def _refiner_batches(
     rng: np.random.Generator,
 ) -> Iterator[list[Examples]]:
     """The same, but cut from a pool, since the stages before a refiner cost more than its update."""
-    size, count = 56, math.ceil((current.last - current.first) / 12)
+    size, count = 56, math.ceil((current.last - current.first) / 9)
     pools = [
         _draw(steps, current, photos, (n * count, c, CROP), recipe, rng)
         for n, c in ((4, 1), (3, 3))

@@ -7,9 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save as serialise
+from safetensors.numpy import save as serialise
 
 FOLDER = Path(__file__).parent
 
@@ -26,7 +27,7 @@ def save(
     The file appears whole or not at all.
     """
     path = Path(path)
-    plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    plain = {name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()}
     header = {"format": kind, "version": version, "sha256": _digest(plain), "info": info or {}}
     # One key, because safetensors writes several in no fixed order.
     data = serialise(plain, {"torch_hosvd": json.dumps(header, sort_keys=True)})
@@ -47,10 +48,10 @@ def load(
     if not path.is_file():
         raise FileNotFoundError(f"The {kind} file {path} is missing. {cure}")
     try:
-        with safe_open(path, "pt") as file:
+        with safe_open(path, "numpy") as file:
             header = json.loads((file.metadata() or {}).get("torch_hosvd", "{}"))
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except (SafetensorError, ValueError) as error:
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (SafetensorError, TypeError, ValueError) as error:
         raise ValueError(f"The {kind} file {path} is damaged ({error}). {cure}") from error
     if header.get("format") != kind:
         found = header.get("format", "something else")
@@ -60,14 +61,14 @@ def load(
             f"{path} has format version {header['version']}, newer than the {newest} that this "
             "release reads. Upgrade torch-hosvd."
         )
-    if header.get("sha256") != _digest(tensors):
+    if header.get("sha256") != _digest(arrays):
         raise ValueError(f"The {kind} file {path} is damaged (its checksum is wrong). {cure}")
-    return tensors, header["info"]
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}, header["info"]
 
 
-def _digest(tensors: Mapping[str, torch.Tensor]) -> str:
+def _digest(arrays: Mapping[str, np.ndarray]) -> str:
     digest = hashlib.sha256()
-    for name in sorted(tensors):
+    for name in sorted(arrays):
         digest.update(name.encode())
-        digest.update(tensors[name].reshape(-1).view(torch.uint8).numpy().tobytes())
+        digest.update(arrays[name].tobytes())
     return digest.hexdigest()

@@ -34,7 +34,7 @@ def load_steps(path: str | os.PathLike[str], count: int | None = None) -> nn.Mod
             f"{path} holds weights for the presets {', '.join(PRESETS[:held])} only, and not for "
             f"{PRESETS[count - 1]}. Choose one of those, or train with --preset {PRESETS[count - 1]}."
         )
-    steps = make_steps(count or held).to("cpu")
+    steps = make_steps(count or held)
     wanted: dict[str, Tensor] = steps.state_dict()
     if any(name not in tensors or tensors[name].shape != wanted[name].shape for name in wanted):
         raise ValueError(f"The {KIND} file {path} is damaged (wrong shapes). Train again.")
