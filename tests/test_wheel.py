@@ -25,21 +25,31 @@ def wheel(tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
+@pytest.fixture(scope="module")
+def place(tmp_path_factory):
+    """Where both installs go in turn, so that the second finds the kernels compiled."""
+    return tmp_path_factory.mktemp("install") / "venv"
+
+
 def install(source, folder):
-    """Install into a new environment, which borrows the dependencies of this one but not its .pth."""
-    venv.create(folder, symlinks=os.name != "nt")
+    """Install into a new environment, which borrows this one's dependencies but not its .pth."""
+    venv.create(folder, clear=True, symlinks=os.name != "nt")
     paths = sysconfig.get_paths("venv", {"base": folder, "platbase": folder})
     Path(paths["purelib"], "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     python = shutil.which("python", path=paths["scripts"])
     command = [*PIP, "--python", python, "install", "--no-deps", "--ignore-installed", source]
     subprocess.run(command, check=True)
+    for path in Path(paths["purelib"]).glob("torch_hosvd/kernels/*.py"):
+        os.utime(path, (1e9, 1e9))  # numba goes by the date; the kernels' names hash their content
     return shutil.which("torch-hosvd", path=paths["scripts"])
 
 
-def check_denoises(command, folder, *flags):
+def check_denoises(source, place, folder):
+    command = install(source, place)
     save(folder / "noisy.png", channels=1)
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    arguments = [command, "denoise", "noisy.png", "-o", "clean.png", *flags]
+    environment["NUMBA_CACHE_DIR"] = str(place.with_name("kernels"))
+    arguments = [command, "denoise", "noisy.png", "-o", "clean.png", "--preset", "fast"]
     subprocess.run(arguments, check=True, cwd=folder, env=environment)
     assert gain(Image.open(folder / "clean.png"), *pair(1)) > 2
 
@@ -53,12 +63,10 @@ def test_the_wheel_holds_the_package_and_nothing_else(wheel):
     assert {"torch_hosvd/py.typed", "torch_hosvd/weights/shrinkage.safetensors"} <= names
 
 
-def test_installed_from_the_wheel(wheel, tmp_path):
-    check_denoises(install(wheel, tmp_path / "venv"), tmp_path, "--preset", "fast")
+def test_installed_from_the_wheel(wheel, place, tmp_path):
+    check_denoises(wheel, place, tmp_path)
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs a git checkout")
-def test_installed_from_a_git_url(tmp_path):
-    command = install(f"git+{ROOT.as_uri()}", tmp_path / "venv")
-    assert any(tmp_path.rglob("shrinkage.safetensors"))
-    check_denoises(command, tmp_path, "--preset", "fast")
+def test_installed_from_a_git_url(place, tmp_path):
+    check_denoises(f"git+{ROOT.as_uri()}", place, tmp_path)

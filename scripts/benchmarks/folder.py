@@ -36,13 +36,15 @@ def run(data: Path) -> str:
         f"{FILES} colour crops of Kodak, {SIDE}×{SIDE}, with noise of σ = {SIGMA}, as PNG and JPEG "
         "in equal numbers. `LearnedHOSVD()` takes them one by one from memory; `torch-hosvd denoise` "
         f"reads, denoises and writes them. Each takes {FILES // ROUNDS} files in turn, in one warm "
-        "process, so the few seconds of start-up are left out.\n\n"
+        "process, so the few seconds of start-up are left out. Measuring reads only a sample of a "
+        "large image, and so weighs more on these small ones.\n\n"
         + protocol.table(["", "megapixels per second", "share of the bare module"], rows)
         + f"\n\nThe whole process peaks at {peak / 1e9:.2f} GB for one 16-bit colour TIFF of "
         f"{LARGE[0] * LARGE[1] / 1e6:g} megapixels, with `--preset fast` and its noise measured."
     )
 
 
+@torch.no_grad()
 def throughput(photos: list[np.ndarray], scratch: Path) -> list[tuple[str, float, str]]:
     rng, module = np.random.default_rng(0), LearnedHOSVD()
     rounds: list[list[torch.Tensor]] = [[] for _ in range(ROUNDS)]
@@ -54,7 +56,8 @@ def throughput(photos: list[np.ndarray], scratch: Path) -> list[tuple[str, float
         path.parent.mkdir(exist_ok=True)
         pixels = noisy.round().clip(0, 255).astype(np.uint8)
         Image.fromarray(pixels).save(path, quality=100, subsampling=0)
-        rounds[turn].append(torch.from_numpy(protocol.load(path)).permute(2, 0, 1).float())
+        stored = torch.from_numpy(protocol.load(path))
+        rounds[turn].append(stored.permute(2, 0, 1).float().contiguous())
 
     def command(source: Path, *flags: str) -> None:
         shared = ["-o", str(scratch / "out"), "--device", "cpu", "--overwrite", "--quiet"]
@@ -68,6 +71,7 @@ def throughput(photos: list[np.ndarray], scratch: Path) -> list[tuple[str, float
         ),
         "the command, measuring the noise": lambda turn: command(scratch / str(turn)),
     }
+    module(rounds[0][0], SIGMA)  # warm up both
     command(scratch / "0" / "0.png")
     seconds = dict.fromkeys(calls, 0.0)
     for turn, (name, call) in itertools.product(range(ROUNDS), calls.items()):

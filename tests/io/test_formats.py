@@ -258,6 +258,28 @@ def test_a_jpeg_compressed_tiff_is_not_compressed_lossily_again(tmp_path):
     np.testing.assert_array_equal(Image.open(copy(source)), tifffile.imread(source))
 
 
+def test_what_would_show_the_old_pixels_is_left_out(tmp_path):
+    with tifffile.TiffWriter(source := tmp_path / "in.tif") as writer:
+        writer.write(COLOUR, subifds=1, extratags=[(37724, 7, 6, b"layers", True)])
+        writer.write(COLOUR[::2, ::2], subfiletype=1)
+    with pytest.warns(UserWarning, match="layers"), pytest.warns(UserWarning, match="SubIFDs"):
+        result = Image.open(copy(source))
+    assert not {330, 37724} & set(result.tag_v2)
+    np.testing.assert_array_equal(result, COLOUR)
+
+
+def test_pages_without_tags_are_never_dropped(tmp_path):
+    for _ in range(2):
+        tifffile.imwrite(tmp_path / "a.tif", STACK, photometric=1, truncate=True, append=True)
+    with pytest.raises(ValueError, match="several stacks"):
+        read_image(tmp_path / "a.tif")
+
+
+def test_exif_directories_in_a_bigtiff(tmp_path):
+    Image.fromarray(COLOUR).save(source := tmp_path / "in.tif", exif=camera_exif(), big_tiff=True)
+    assert Image.open(copy(source)).getexif().get_ifd(IFD.Exif)[Base.ISOSpeedRatings] == 6400
+
+
 def test_pages_of_different_sizes(tmp_path):
     pages = [Image.fromarray(COLOUR), Image.fromarray(STACK[0, :9, :7])]
     pages[0].save(source := tmp_path / "in.tif", save_all=True, append_images=pages[1:])

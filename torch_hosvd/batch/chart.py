@@ -31,7 +31,8 @@ class Curves(NamedTuple):
         elif model.level:
             deviation *= np.interp(x, model.brightness, model.level)
         spectrum = np.array(model.spectrum or [[1.0, 1.0]] * 2)
-        power = (spectrum[0] + spectrum[:, 0]) / 2
+        ring = np.hypot(*np.indices(spectrum.shape)).round()  # the mean over directions
+        power = np.array([spectrum[ring == i].mean() for i in range(len(spectrum))])
         if model.kind == "camera":  # its model holds a level alone
             power = power[:0]
         return cls(f"{name} ({model.kind})", x, deviation, power)
@@ -55,10 +56,11 @@ def write_chart(path: Path, figure: Any, pages: Sequence[Curves]) -> None:
     left, right = figure.subplots(1, 2)
     for page in pages:
         (line,) = left.plot(page.brightness, page.deviation)
-        right.semilogy(np.linspace(0, 0.5, len(page.power)), page.power, color=line.get_color())
+        right.plot(np.linspace(0, 0.5, len(page.power)), page.power, color=line.get_color())
     left.set(xlabel="brightness (levels)", ylabel="standard deviation (levels)")
     left.set_ylim(0, 1.1 * max(page.deviation.max() for page in pages) or 1)
     right.set(xlabel="frequency (cycles per pixel)", ylabel="relative power", xlim=(0, 0.5))
+    right.set_ylim(0, 1.1 * max(page.power.max(initial=1) for page in pages))
     if any(len(page.power) == 0 for page in pages):
         right.set_title("The spectrum of camera noise is not measured.", size="small")
     # Without these a name between dollars would be a formula, and each file would differ.

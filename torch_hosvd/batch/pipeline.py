@@ -143,6 +143,8 @@ class Pipeline:
         except Exception as error:
             self._disk_full |= getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
             return _failure(job, error)
+        finally:
+            work.image.pages.clear()  # now, and not once the next file is done
         seconds = work.seconds + time.perf_counter() - start
         return Result(job, "denoised", sorted(work.found)[len(work.found) // 2], seconds)
 

@@ -13,23 +13,18 @@ from typing import Annotated
 import typer
 
 from torch_hosvd import __version__
+from torch_hosvd.cli import demo, denoise, estimate, evaluate, train_gauge, train_shrinkage
 from torch_hosvd.cli.terminal import complain
 
-COMMANDS = (
-    "denoise",
-    "estimate",
-    "evaluate",
-    "demo",
-    "train-shrinkage",
-    "train-gmm",
-    "train-gauge",
-)
-
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
-for _name in COMMANDS:
-    _module = f"{__name__}.{_name.replace('-', '_')}"
-    if find_spec(_module):
-        app.command(_name)(import_module(_module).command)
+app.command("denoise")(denoise.command)
+app.command("estimate")(estimate.command)
+app.command("evaluate")(evaluate.command)
+app.command("demo")(demo.command)
+app.command("train-shrinkage")(train_shrinkage.command)
+app.command("train-gauge")(train_gauge.command)
+if find_spec(f"{__name__}.train_gmm"):
+    app.command("train-gmm")(import_module(f"{__name__}.train_gmm").command)
 
 
 @app.callback(invoke_without_command=True)

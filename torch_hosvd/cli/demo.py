@@ -11,7 +11,7 @@ from torch_hosvd.cli.terminal import say
 
 def command(
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="A noisy image; by default a sample.")
+        Path | None, typer.Argument(metavar="FILE", help="A noisy image; by default a sample.")
     ] = None,
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The before/after picture.")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def command(
-    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Files and folders.")],
+    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT", help="Files and folders.")],
     output: Annotated[
         str,
         typer.Option("--output", "-o", metavar="PATH", help="A folder, or a name for one file."),

@@ -10,7 +10,7 @@ from torch_hosvd.cli.terminal import complain, plain, say
 
 
 def command(
-    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Files and folders.")],
+    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT", help="Files and folders.")],
     plot: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Chart the first ten by brightness and by frequency."),

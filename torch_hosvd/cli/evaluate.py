@@ -73,7 +73,7 @@ def command(
                 for number, clean in enumerate(pages, 1):
                     first = None if evaluation.rows else picture
                     evaluation.add(str(name), number, clean, next(seeds), first)
-            except (ValueError, OSError) as error:
+            except (ValueError, OSError, RuntimeError) as error:
                 complain(f"{path}: {explain(error, path)}")
                 failed = True
             progress.advance(str(path))

@@ -1,6 +1,7 @@
 """EXIF between its two homes: a block of bytes in most formats, and the tags of a TIFF."""
 
 import struct
+import warnings
 from collections.abc import Mapping
 from typing import Any, BinaryIO
 
@@ -58,7 +59,11 @@ def from_tiff(file: BinaryIO, offset: int, byteorder: str, big: bool) -> bytes |
     for group in DIRECTORIES:
         if group in source:
             tags[group] = _movable(load(source[group], group))
-    return tags.tobytes().removeprefix(PREFIX)
+    try:
+        return tags.tobytes().removeprefix(PREFIX)
+    except (TypeError, ValueError, struct.error):
+        warnings.warn(f"{file.name}: its EXIF is malformed, and is left out.", stacklevel=4)
+        return None
 
 
 def directory_bytes(tags: Image.Exif, code: int, offset: int, byteorder: str, big: bool) -> bytes:

@@ -18,13 +18,13 @@ from torch_hosvd.io.image import ONE_BIT, Metadata, Raster, check_size
 
 _LOSSLESS = {"NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "ZSTD", "LZMA"}
 _SHOWN = {"MINISBLACK", "MINISWHITE", "RGB", "PALETTE", "SEPARATED"}
+_XMP, _ICC, _COLORMAP, _LAYERS = 700, 34675, 320, 37724
 #: Tags that tifffile writes from its arguments, or that describe the old pixels or point into the
 #: old file.
 _NOT_COPIED = TIFF.TAG_FILTERED | {
     254, 282, 283, 288, 289, 296, 347, *range(512, 522), *range(529, 533), 33628, 33629, 33630,
-    33631, 34412,
+    33631, 34412, _LAYERS,
 }  # fmt: skip
-_XMP, _ICC, _COLORMAP = 700, 34675, 320
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ def read(file: BinaryIO, max_megapixels: float) -> tuple[list[Raster], Metadata]
             rasters = [_raster(p, p.asarray(squeeze=False, maxworkers=1), o) for p, o in pairs]
         if any(page.subifds for page in pages):
             warnings.warn(f"{file.name}: its reduced copies (SubIFDs) are left out.", stacklevel=3)
+        if _LAYERS in first.tags:  # Photoshop would show these, and not the new pixels
+            warnings.warn(f"{file.name}: its Photoshop layers are left out.", stacklevel=3)
         per_inch = {2: 1.0, 3: 2.54}.get(first.resolutionunit) if 282 in first.tags else None
         x, y = first.resolution
         return rasters, Metadata(
@@ -111,6 +113,8 @@ def _check_whole(tif: TiffFile, pages: list[TiffPage]) -> None:
     ends = (sum(part) for p in pages for part in zip(p.dataoffsets, p.databytecounts, strict=True))
     if any(handle.read(tif.tiff.offsetsize)) or max(ends) > handle.size:
         raise EOFError("some of its pages lie beyond its end")
+    if len(pages) > 1 and tif.is_shaped and any(series.is_truncated for series in tif.series):
+        raise ValueError("It holds several stacks without tags. Save each as its own file.")
     promised = (tif.imagej_metadata or {}).get("images", 1)
     if len(pages) == 1 and tif.series[0].size < promised * last.size:
         raise EOFError(f"it lacks some of its {promised} images")
