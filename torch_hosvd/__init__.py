@@ -31,7 +31,7 @@ _HOMES = {
     "SOSBoosting": "denoisers.sos",
     "select_patch_size": "denoisers.selection",
 }
-_MODULES = ("gmm", "io", "transforms")
+_MODULES = ("gmm", "io", "samples", "transforms")
 
 __all__ = [*_HOMES]
 

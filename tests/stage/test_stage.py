@@ -44,11 +44,12 @@ def test_fused_tiles_leave_no_seams(monkeypatch):
 @pytest.mark.parametrize("step", [0, 1])
 def test_refiner_tiles_leave_no_seams(step, monkeypatch):
     refiner = LearnedHOSVD().steps[step].refiner
-    noisy = torch.randn(1, 2, 131, 150, dtype=torch.float64)
+    noisy = torch.randn(1, 2, 291, 150, dtype=torch.float64)
     arguments = (noisy, 0.3 * noisy, Engine("eigh"), 0.2 * noisy if step else None)
     whole = refiner(*arguments)
     monkeypatch.setattr(schedule, "CPU_BUDGET", 1)
-    torch.testing.assert_close(refiner(*arguments), whole, atol=1e-12, rtol=0)
+    with torch.no_grad():
+        torch.testing.assert_close(refiner(*arguments, overwrite=True), whole, atol=1e-12, rtol=0)
 
 
 def test_tiles_shrink_when_memory_runs_out(monkeypatch):

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from torch_hosvd import ops
 from torch_hosvd.ops.checks import as_batch, check_values
 
-MOST_PATCHES = 8_000
+PATCHES = 9_000  # about how many are looked at
 MOST_PIXELS = 1 << 20
 
 
@@ -97,12 +97,12 @@ def _variance(x: Tensor, flat: Tensor) -> Tensor:
     side = next((p for p in range(8, 2, -1) if height * width >= 64 * p * p), 2)
     tall = min(side, height)
     wide = min(side * side // tall, width)
-    stride = math.isqrt(height * width // MOST_PATCHES) | 1  # odd: off the JPEG grid
+    thinning = height * width / PATCHES  # by odd strides, which stay off the JPEG grid
+    down = min(int(math.sqrt(thinning)), height // 8) | 1
+    across = int(thinning / down) | 1
 
     def patches(image: Tensor) -> Tensor:
-        return (
-            image.unfold(2, tall, stride).unfold(3, wide, stride).reshape(len(x), -1, tall * wide)
-        )
+        return image.unfold(2, tall, down).unfold(3, wide, across).reshape(len(x), -1, tall * wide)
 
     size, vectors = tall * wide, patches(x)
     usable = patches(flat).sum(-1, keepdim=True) == 0

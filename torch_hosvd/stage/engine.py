@@ -16,12 +16,13 @@ class Engine:
         name: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"mixed"``: the torch path, with the compiled
             kernels for the matches and factors, which need no autograd.
         basis_gradient: Whether gradients also flow through the factors.
-        recompute: Whether the backward pass repeats each tile's work, to bound its memory.
+        recompute: Whether to prepare for a backward pass that repeats each tile's work, which
+            bounds its memory.
     """
 
     name: str
     basis_gradient: bool = False
-    recompute: bool = True
+    recompute: bool = False
 
     @classmethod
     def choose(
@@ -43,7 +44,7 @@ class Engine:
             # Whoever differentiates in float64 wants more than the kernels' float32.
             exact = x.element_size() == 8 and (needs_gradient or basis_gradient)
             backend = "eigh" if exact or not on_cpu else "mixed" if needs_gradient else "fused"
-        return cls(backend, basis_gradient)
+        return cls(backend, basis_gradient, recompute=needs_gradient)
 
     @property
     def compiled(self) -> bool:

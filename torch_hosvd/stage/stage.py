@@ -122,7 +122,7 @@ class Stage:
                 noisy, pilot, groups, level, twin, window, self.pedestal, priors
             )
         arguments = (noisy, pilot, groups, level, engine, window, priors, [])
-        if not (torch.is_grad_enabled() and engine.recompute):
+        if not engine.recompute:
             return self.filter_groups(*arguments)
         # The backward pass repeats the tile's work, and so holds one tile's stacks at a time.
         return checkpoint(

@@ -9,10 +9,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
+from torch_hosvd.denoisers.hosvd import HOSVD
+from torch_hosvd.noise import synthesis
 
 # Takes a clean (C, H, W) crop in [0, 1] to the clean and the noisy crop, in the units that the
 # denoiser would see them in.
 Corrupt = Callable[[Tensor, np.random.Generator], tuple[Tensor, Tensor]]
+_SMOOTHER = HOSVD(group_size=8, search_radius=7, wiener=False)
 
 
 def crop(photos: Sequence[Tensor], size: int, channels: int, rng: np.random.Generator) -> Tensor:
@@ -47,23 +50,27 @@ def turn(x: Tensor, code: int) -> Tensor:
 def white_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """White noise of 1 to 100 levels in 255, which now and then is not quite as stated.
 
-    Trained on exact noise alone, the later steps fail when sigma is overstated.
+    Trained on exact noise alone, the later steps fail when sigma is overstated. Trained to return the
+    clean crop whatever the noise, they learn to ignore sigma. So the weaker the noise, the smoother
+    the target.
     """
     levels = math.exp(rng.normal(math.log(25), 0.6) if rng.random() < 0.93 else rng.uniform(0, 2.3))
-    noise = torch.from_numpy(rng.standard_normal(clean.shape, np.float32))
-    draw = rng.random()
+    clean = target = clean * (255 / min(levels, 100))
+    noise, draw = synthesis.white(0 * clean, 1.0, rng), rng.random()
     if draw < 0.10:
-        noise *= rng.uniform(0.35, 1.0)
+        actual = rng.uniform(0.25, 1.0)
+        noise, target = (
+            actual * noise,
+            _SMOOTHER(clean, min(1 - actual, float(clean.max() - clean.min()))),
+        )
     elif draw < 0.14:
         noise *= rng.uniform(1.0, 1.35)
     elif draw < 0.17:
-        side = rng.uniform(0.03, 0.25)
-        for dim in (1, 2):
-            noise = (1 - 2 * side) * noise + side * (noise.roll(1, dim) + noise.roll(-1, dim))
-    clean = clean * (255 / min(levels, 100))
+        noise = synthesis.correlated(0 * clean, rng.uniform(0.4, 0.9), rng.uniform(0.03, 0.25), rng)
+    noisy = clean + noise
     if len(clean) == 3 and rng.random() < 0.04:  # a dead channel
-        clean[2], noise[2] = 0, 0
-    return clean, clean + noise
+        target[2], noisy[2] = 0, 0
+    return target, noisy
 
 
 def make_batch(

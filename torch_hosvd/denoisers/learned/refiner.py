@@ -1,5 +1,6 @@
 """A few convolutions that mend what a stage got wrong, from what the stage removed."""
 
+import itertools
 import math
 
 import torch
@@ -59,23 +60,30 @@ class Refiner(nn.Module):
         engine: Engine,
         pilot: Tensor | None = None,
         level: Tensor | None = None,
+        overwrite: bool = False,
     ) -> Tensor:
-        """Improve a stage's ``estimate`` of ``(B, C, H, W)`` images, tile by tile."""
+        """Improve a stage's ``estimate`` of ``(B, C, H, W)``; in place, if it may ``overwrite``."""
         batch, channels, height, width = noisy.shape
         cells = range(0, height, CELL), range(0, width, CELL)
         whole = Tile(range(batch), *cells, (height, width), CELL, self.halo)
         floats = 4 * 8 * len(self.before) * math.ceil(channels / SLOTS)
-        most = max(256, schedule.budget(noisy) // (8 * floats))
+        most = max(1024, schedule.budget(noisy) // (8 * floats))
 
         def job(tile: Tile) -> Tensor:
             crops = [None if x is None else tile.crop(x) for x in (noisy, estimate, pilot, level)]
-            if torch.is_grad_enabled() and engine.recompute:
+            if engine.recompute:
                 return checkpoint(self._correct, *crops, engine, use_reentrant=False)
             return self._correct(*crops, engine)  # type: ignore[call-arg,arg-type]
 
-        result = torch.empty_like(estimate)
-        for tile, corrected in schedule.in_turn(job, whole, most):
-            tile.interior(tile.crop(result)).copy_(tile.interior(corrected))
+        # Writing each row of tiles once the next has read its halo saves a copy of the images.
+        result = estimate if overwrite else torch.empty_like(estimate)
+        rows = itertools.groupby(whole.split(most), lambda tile: (tile.images, tile.grid_rows))
+        held: list[tuple[Tile, Tensor]] = []
+        for _, row in itertools.chain(rows, [(None, [])]):
+            fresh = [done for tile in row for done in schedule.in_turn(job, tile, most)]
+            for tile, corrected in held:
+                tile.interior(tile.crop(result)).copy_(tile.interior(corrected))
+            held = fresh
         return result
 
     def _correct(

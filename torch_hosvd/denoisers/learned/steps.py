@@ -50,7 +50,8 @@ class Step(nn.Module):
     def forward(
         self, noisy: Tensor, engine: Engine, pilot: Tensor | None, level: Tensor | None = None
     ) -> Tensor:
-        return self.refiner(noisy, self.stage(noisy, engine, pilot, level), engine, pilot, level)
+        estimate = self.stage(noisy, engine, pilot, level)
+        return self.refiner(noisy, estimate, engine, pilot, level, overwrite=not engine.recompute)
 
 
 def make_steps(count: int) -> nn.ModuleList:
