@@ -17,7 +17,7 @@ class LPGPCA(Denoiser):
     program. Each opponent channel is denoised alone.
 
     Args:
-        patch_size: The side of a patch. Time grows with about its fifth power.
+        patch_size: The side of a patch. Time grows steeply with it.
         group_size: The patches in a group; several times ``patch_size²``.
         search_radius: How far from its reference a patch may lie.
         stride: The distance between references. The program has 1, or 2 in its fast profile.

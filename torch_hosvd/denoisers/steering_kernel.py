@@ -11,6 +11,7 @@ from torch_hosvd.ops.windows import neighbours, trim
 
 LEVEL = 25.0  # the noise level that the method's constants were made for
 DISC = 5  # the radius within which gradients steer a kernel
+PILOT = 2  # the reach of the fit that finds those gradients
 
 
 class SteeringKernelRegression(Denoiser):
@@ -18,6 +19,9 @@ class SteeringKernelRegression(Denoiser):
 
     The method of Takeda, Farsiu and Milanfar (IEEE TIP 2007). All channels share their kernels.
     Gradients flow through the fits, not through the kernels' shapes.
+
+    Each round measures the image's slopes anew. The original reuses those of the last fit, which are
+    zero at an edge so strong that no kernel crosses it: the next round then blurs that edge.
 
     Args:
         rounds: How often to fit. Each round is smoother than the last, and takes as long.
@@ -35,25 +39,21 @@ class SteeringKernelRegression(Denoiser):
         self.radius = radius
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
-        channels = noisy.shape[1]
-        floats = ((2 * self.radius + 1) ** 2 + 60) * (4 + 4 * channels)
-        slopes = filter_pixels(_pilot, noisy.detach(), halo=2, floats=floats)[:, channels:]
-        state = torch.cat([noisy, slopes], dim=1)  # values, slopes down, slopes across
+        floats = ((2 * self.radius + 1) ** 2 + 60) * (4 + 4 * noisy.shape[1])
+        result, halo = noisy, self.radius + DISC + PILOT
         for _ in range(self.rounds):
-            state = filter_pixels(self._round, state, halo=self.radius + DISC, floats=floats)
-        return state[:, :channels]
+            result = filter_pixels(self._round, result, halo=halo, floats=floats)
+        return result
 
-    def _round(self, state: Tensor) -> Tensor:
-        values, down, across = state.chunk(3, dim=1)
-        scale, *matrix = (
-            neighbours(part, self.radius)  # a kernel belongs to the neighbour, not to the centre
-            for part in _steering(LEVEL * down.detach(), LEVEL * across.detach())
-        )
-        dy, dx = (d[..., None, None] / self.bandwidth for d in _offsets(self.radius, state))
-        exponent = state.new_empty(scale.shape).copy_(scale)
+    def _round(self, x: Tensor) -> Tensor:
+        # A kernel belongs to the neighbour, not to the centre.
+        steering = _steering(*_slopes(LEVEL * x.detach()))
+        scale, *matrix = (neighbours(part, self.radius) for part in steering)
+        dy, dx = (d[..., None, None] / self.bandwidth for d in _offsets(self.radius, x))
+        exponent = x.new_empty(scale.shape).copy_(scale)
         for entry, factor in zip(matrix, (dy * dy / 2, dy * dx, dx * dx / 2), strict=True):
             exponent.addcmul_(entry, factor, value=-1)
-        return _fit(trim(values, DISC), exponent.clamp_min_(-60).exp_())
+        return _fit(trim(x, DISC + PILOT), exponent.clamp_min_(-60).exp_())[0]
 
 
 def _offsets(radius: int, like: Tensor) -> tuple[Tensor, ...]:
@@ -61,10 +61,10 @@ def _offsets(radius: int, like: Tensor) -> tuple[Tensor, ...]:
     return torch.meshgrid(steps, steps, indexing="ij")
 
 
-def _pilot(x: Tensor) -> Tensor:
-    """A fit with one small round kernel, for the first slopes."""
-    dy, dx = _offsets(2, x)
-    return _fit(x, torch.exp(-2 * (dy * dy + dx * dx)).view(1, 1, 5, 5, 1, 1))
+def _slopes(x: Tensor) -> list[Tensor]:
+    """The slopes down and across, from a fit with one small round kernel."""
+    dy, dx = _offsets(PILOT, x)
+    return _fit(x, torch.exp(-2 * (dy * dy + dx * dx))[None, None, :, :, None, None])[1:]
 
 
 def _steering(down: Tensor, across: Tensor) -> tuple[Tensor, ...]:
@@ -74,17 +74,17 @@ def _steering(down: Tensor, across: Tensor) -> tuple[Tensor, ...]:
     tensor = F.conv2d(products, disc.square().repeat(3, 1, 1, 1), groups=3)
     yy, xy, xx = tensor.split(1, dim=1)
     middle, gap = (yy + xx) / 2, torch.hypot((yy - xx) / 2, xy)
-    large, small = (middle + gap).clamp_min(0).sqrt(), (middle - gap).clamp_min(0).sqrt()
+    large = (middle + gap).clamp_min(0).sqrt()
+    small = (middle - gap).clamp_min(0).sqrt().maximum(1e-2 * large)  # or rounding would decide it
     stretch = (large + 1) / (small + 1)
     scale = ((large * small + 1e-7) / disc.sum()).sqrt()
     # γ(e·v₁v₁ᵀ + v₂v₂ᵀ/e), with the angle of v₁ doubled
     even, odd = scale * (stretch + 1 / stretch) / 2, scale * (stretch - 1 / stretch) / 2
     angle = torch.atan2(2 * xy, yy - xx)
-    odd = odd * (1 - 1e-6)  # rounding must not make a thin kernel grow along its edge
     return scale.log(), even + odd * angle.cos(), odd * angle.sin(), even - odd * angle.cos()
 
 
-def _fit(x: Tensor, weights: Tensor) -> Tensor:
+def _fit(x: Tensor, weights: Tensor) -> list[Tensor]:
     """The values and the two slopes of weighted quadratic fits, for ``(B, 1, n, n, h, w)`` weights."""
     radius, dtype = weights.shape[2] // 2, x.dtype
     x = x if x.is_mps else x.double()  # thin kernels make the systems nearly singular
@@ -98,7 +98,7 @@ def _fit(x: Tensor, weights: Tensor) -> Tensor:
     diagonal = normal.diagonal(dim1=1, dim2=2)
     diagonal.mul_(1 + 100 * torch.finfo(x.dtype).eps).add_(1e-7)
     value, down, across = (part.view(centre.shape) for part in _solve(normal, moments)[:3])
-    return torch.cat([centre + value, down, across], dim=1).to(dtype)
+    return [part.to(dtype) for part in (centre + value, down, across)]
 
 
 def _solve(matrix: Tensor, right: Tensor) -> list[Tensor]:
