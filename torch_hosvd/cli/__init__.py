@@ -6,14 +6,20 @@ Each command imports torch inside its function, so that ``--help`` answers at on
 import logging
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from torch_hosvd import __version__
-from torch_hosvd.cli import demo, denoise, estimate, evaluate, train_gauge, train_shrinkage
+from torch_hosvd.cli import (
+    demo,
+    denoise,
+    estimate,
+    evaluate,
+    train_gauge,
+    train_gmm,
+    train_shrinkage,
+)
 from torch_hosvd.cli.terminal import complain
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
@@ -23,8 +29,7 @@ app.command("evaluate")(evaluate.command)
 app.command("demo")(demo.command)
 app.command("train-shrinkage")(train_shrinkage.command)
 app.command("train-gauge")(train_gauge.command)
-if find_spec(f"{__name__}.train_gmm"):
-    app.command("train-gmm")(import_module(f"{__name__}.train_gmm").command)
+app.command("train-gmm")(train_gmm.command)
 
 
 @app.callback(invoke_without_command=True)

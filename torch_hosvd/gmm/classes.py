@@ -1,0 +1,76 @@
+"""Sorting an image's patches into classes: by the mixture, then by k-means within each class."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_hosvd import ops
+from torch_hosvd.gmm import kmeans
+from torch_hosvd.gmm.mixture import PatchGMM
+
+BLOCK = 256  # patches along each side of a block that is classed by itself, which bounds memory
+LEAST = 10  # a class with fewer patches is merged into others
+CLUSTER = 1000  # patches for each k-means cluster of a class
+MOST_CLUSTERS = 16
+BRIGHTNESS = 1000.0  # to k-means, black and white are as far apart as this many pixels
+
+
+@torch.no_grad()
+def classify(image: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
+    """Label each patch of an ``(H, W)`` image on the prior's scale: ``(H − p + 1, W − p + 1)``."""
+    patches = ops.patch_view(image[None, None], prior.patch_size)[0]
+    labels = torch.empty(patches.shape[:2], dtype=torch.int32, device=image.device)
+    blocks = itertools.product(*(_spans(length) for length in patches.shape[:2]))
+    for number, block in enumerate(blocks):
+        first = number * len(prior.weights) * MOST_CLUSTERS
+        labels[block] = first + _classify_block(patches[block].flatten(2), prior, sigma)
+    return labels
+
+
+def label_map(labels: Tensor, shape: torch.Size, patch_size: int) -> Tensor:
+    """Lay labels out as ``(1, 1, H, W)``, at the top left pixels of patches of any size.
+
+    Each such patch takes the class of the labelled one with the nearest centre. Pixels at which
+    no patch starts get -1.
+    """
+    for dim, (length, count) in enumerate(zip(shape, labels.shape, strict=True)):
+        starts = torch.arange(length - patch_size + 1, device=labels.device)
+        labels = labels.index_select(dim, (starts + (count - len(starts)) // 2).clamp(0, count - 1))
+    return F.pad(labels, (0, patch_size - 1) * 2, value=-1)[None, None]
+
+
+def merge_small(scores: Tensor) -> Tensor:
+    """Give each row of ``(N, M)`` its best column among those that at least ``LEAST`` rows choose."""
+    labels = scores.max(1).indices
+    counts = labels.bincount(minlength=scores.shape[1])
+    small = counts < counts.max().clamp(max=LEAST)
+    moving = small[labels]
+    labels[moving] = scores[moving].masked_fill(small, -torch.inf).argmax(1)
+    return labels
+
+
+def _classify_block(patches: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
+    shape, patches = patches.shape[:2], patches.flatten(0, 1)
+    brightness = patches.mean(1, keepdim=True)
+    classes = merge_small(prior(patches - brightness, sigma))
+    places = torch.cartesian_prod(*(torch.arange(n).to(patches) for n in shape))
+    features = torch.cat([places, BRIGHTNESS * (brightness - brightness.mean())], 1)
+    labels = classes * MOST_CLUSTERS
+    for members in classes.argsort(stable=True).split(classes.bincount().tolist()):
+        count = min(len(members) // CLUSTER, MOST_CLUSTERS)
+        if count > 1:
+            points = features[members]
+            sample = points[:: len(points) // (100 * count)]
+            by_brightness = sample[sample[:, 2].argsort(stable=True)]
+            start = by_brightness[len(sample) // count // 2 :: len(sample) // count][:count]
+            centres = kmeans.refine(sample, start, 4)
+            labels[members] += merge_small(-kmeans.squared_distances(points, centres))
+    return labels.view(shape)
+
+
+def _spans(length: int) -> list[slice]:
+    size = math.ceil(length / math.ceil(length / BLOCK))
+    return [slice(first, min(first + size, length)) for first in range(0, length, size)]
