@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -47,13 +48,13 @@ PLANS = {
     ("paper", "soft"): _PAPER,
     ("tuned", "hard"): (
         Plan((7, 7, 6, 6, 5, 5), 7, 40, 4, 0.19, 0.234, 0.41),
-        Plan((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.19, 0.245, 0.44),
-        Plan((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.19, 0.26, 0.44),
+        Plan((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.19, 0.26, 0.44),
+        Plan((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.19, 0.275, 0.44),
     ),
     ("tuned", "soft"): (
-        Plan((7, 7, 6, 6, 5, 5), 7, 40, 4, 0.15, 0.145, 0.14),
-        Plan((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.15, 0.16, 0.2),
-        Plan((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.15, 0.175, 0.2),
+        Plan((7, 7, 6, 6, 5, 5), 7, 40, 4, 0.15, 0.155, 0.14),
+        Plan((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.15, 0.19, 0.2),
+        Plan((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.15, 0.21, 0.2),
     ),
 }
 
@@ -142,7 +143,7 @@ class IterativeHOSVD(StagedDenoiser):
         sizes = [self.patch_size or p for p in plan.patch_sizes]
         if prior is not None and min(noisy.shape[2:]) < max(*sizes, prior.patch_size):
             prior = None  # the image holds no whole patch to class
-        estimate, labels = noisy, None
+        estimate, labels, tuned = noisy, None, self.settings == "tuned"
         for n, p in enumerate(sizes):
             current = estimate.lerp(noisy, plan.feedback)
             left = plan.gamma * _noise_left(noisy - current, level) if n else noisy.new_ones(())
@@ -152,12 +153,13 @@ class IterativeHOSVD(StagedDenoiser):
             rule = AdaptiveThreshold(
                 STRENGTH[self.threshold] * (1.0 if n else plan.first),
                 soft=self.threshold == "soft",
-                smooth=(plan.group_size, p) if self.settings == "tuned" else None,
+                smooth=(plan.group_size, p) if tuned else None,
             )
             classes = None if labels is None else label_map(labels, noisy.shape[2:], p)
             stride = min(plan.stride, p - 1)
-            shift = 3 * n % stride if self.settings == "tuned" else 0
-            stage = Stage(p, stride, self._grouping(plan.group_size, classes), rule, shift)
+            stage = Stage(p, stride, self._grouping(plan.group_size, classes), rule)
+            if tuned:  # a moving grid, and stacks less their mean
+                stage = replace(stage, shift=3 * n % stride, pedestal=0.0)
             estimate = stage(current / left, engine, level=level) * left
         return estimate
 
