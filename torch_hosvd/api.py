@@ -172,12 +172,13 @@ def _on_tensor(run: Run, image: Tensor, sigma: Any, channel_axis: int | None) ->
         )
 
     def channels_first(x: Tensor) -> Tensor:
-        return x.unsqueeze(0) if x.ndim == 2 else x.movedim(channel_axis, -3) if moved else x
+        if x.ndim == 2:
+            return x.unsqueeze(0)
+        return x if channel_axis is None else x.movedim(channel_axis, -3)
 
-    moved = channel_axis is not None
     if isinstance(sigma, list | tuple):
         sigma = torch.tensor(sigma, dtype=torch.float64)
-    if isinstance(sigma, Tensor) and moved and sigma.ndim > 0:
+    if isinstance(sigma, Tensor) and channel_axis is not None and sigma.ndim > 0:
         per_image = image.ndim == 4 and sigma.ndim == 1 and len(sigma) == len(channels_first(image))
         per_pixel = sigma.shape == channels_first(image).shape[-2:]
         if not (per_image or per_pixel) and sigma.ndim <= image.ndim:

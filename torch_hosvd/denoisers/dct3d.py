@@ -23,7 +23,7 @@ class DCT3D(Denoiser):
         search_radius: How far from its reference a patch may lie.
         stride: The distance between references. The paper has 1.
         threshold_scale: Scales the threshold, ``σ√(2 ln(p²KC))``. The paper prints it without the 2,
-            but its table was made with it.
+            but this reading reproduces its table.
     """
 
     _takes_sigma_map = True

@@ -23,8 +23,8 @@ class PatchSVD(Denoiser):
         rule: ``"residual"`` drops as many as brings the patch's residual nearest to the noise level;
             ``"rank"`` keeps the first ``rank``; ``"threshold"`` keeps those above ``threshold``.
         rank: How many singular values the rule ``"rank"`` keeps.
-        threshold: In units of sigma. The default is the ``√(2 ln p²)`` of the paper's text; its
-            Figure 2 was made with the 3 of the caption.
+        threshold: In units of sigma. The default is the ``√(2 ln p²)`` of the paper's text; the
+            3 of its caption reproduces Figure 2.
         patch_size: The side of a patch.
         stride: The distance between patches. The paper has 1.
     """

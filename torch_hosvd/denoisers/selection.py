@@ -39,7 +39,8 @@ def select_patch_size(
 def select_sigma(x: Tensor, sigmas: Iterable[float]) -> float:
     """The one of ``sigmas`` at which :class:`NLSVD` leaves the least correlated residual.
 
-    It denoises once for each. :func:`estimate_sigma` is far faster, and needs no candidates.
+    It denoises once for each, and tends to read high: the correlation is nearly level above the true
+    sigma. :func:`estimate_sigma` is far faster, and needs no candidates.
     """
     x, candidates, denoiser = _centre(x), _listed("sigmas", sigmas), _denoiser(8)
     for sigma in candidates:

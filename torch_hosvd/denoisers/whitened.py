@@ -71,7 +71,7 @@ class Whitened(Denoiser):
             [] if self.kernel is None else spectrum.from_kernel(torch.tensor(self.kernel)).tolist()
         )
         covariance = shape / shape.diagonal().mean() * level**2
-        return NoiseModel("correlated", covariance.tolist(), spectrum=tuple(power))
+        return NoiseModel("correlated", covariance.tolist(), spectrum=power)
 
 
 def whitened(

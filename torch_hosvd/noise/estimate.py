@@ -158,9 +158,7 @@ def _with_curve(
     kind: str, covariance: Tensor, survey: Survey, knots: Tensor, level: Tensor
 ) -> NoiseModel:
     knots = knots.double() * survey.span + survey.offset.mean()
-    return NoiseModel(
-        kind, covariance.tolist(), brightness=tuple(knots.tolist()), level=tuple(level.tolist())
-    )
+    return NoiseModel(kind, covariance.tolist(), brightness=knots.tolist(), level=level.tolist())
 
 
 def _covariance(coefficients: Tensor) -> Tensor:

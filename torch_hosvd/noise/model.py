@@ -3,13 +3,14 @@
 import dataclasses
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch_hosvd.ops.checks import check_choice
 
 FORMAT_VERSION = 1
 KINDS = ("white", "poisson", "correlated", "camera")
-Row = tuple[float, ...]
+Row = Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,12 @@ class NoiseModel:
     """
 
     kind: str
-    covariance: tuple[Row, ...]
+    covariance: Sequence[Row]
     gain: Row = ()
     floor: Row = ()
     brightness: Row = ()
     level: Row = ()
-    spectrum: tuple[Row, ...] = ()
+    spectrum: Sequence[Row] = ()
 
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, KINDS)

@@ -100,7 +100,7 @@ def filtered(x: Tensor, gains: Tensor) -> Tensor:
     return torch.cat([one(plane) for plane in x.split(1, dim=1)], dim=1)
 
 
-def whitening_gains(spectrum: Tensor, shape: tuple[int, int]) -> Tensor:
+def whitening_gains(spectrum: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The gains for :func:`filtered` that turn unit noise of this spectrum into unit white noise."""
     power = resample(spectrum / mean_power(spectrum), (shape[0] + 1, shape[1] + 1))
     return power.clamp_min(FLOOR * power.max()).rsqrt()

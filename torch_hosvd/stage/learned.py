@@ -46,7 +46,7 @@ class LearnedRule(nn.Module, Rule):
         for parameter in self.parameters():
             parameter.zero_()
         self.inputs.normal_(0, 0.3, generator=generator)
-        self.by_rank += torch.linspace(-0.5, 1.0, UNITS, device=self.by_rank.device)
+        self.by_rank.add_(torch.linspace(-0.5, 1.0, UNITS, device=self.by_rank.device))
 
     def shrink(
         self, core: Tensor, pilot_core: Tensor | None, mask: Tensor

@@ -121,7 +121,8 @@ class Stage:
             return kernels.filter_groups(
                 noisy, pilot, groups, level, twin, window, self.pedestal, priors
             )
-        arguments = (noisy, pilot, groups, level, engine, window, priors, [])
+        kept: list[Tensor] = []
+        arguments = (noisy, pilot, groups, level, engine, window, priors, kept)
         if not engine.recompute:
             return self.filter_groups(*arguments)
         # The backward pass repeats the tile's work, and so holds one tile's stacks at a time.

@@ -20,7 +20,7 @@ _SMOOTHER = HOSVD(group_size=8, search_radius=7, wiener=False)
 
 def crop(photos: Sequence[Tensor], size: int, channels: int, rng: np.random.Generator) -> Tensor:
     """A random ``(channels, size, size)`` crop in [0, 1] of one of the ``(C, H, W)`` photos."""
-    photo = photos[rng.integers(len(photos))]
+    photo = photos[int(rng.integers(len(photos)))]
     # Shrinking a photograph sharpens it, and hides its own noise and compression.
     side = min(round(size * rng.uniform(1, 1.8)) if rng.random() < 0.6 else size, *photo.shape[1:])
     top, left = (rng.integers(length - side + 1) for length in photo.shape[1:])

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from torch_hosvd import weights
 from torch_hosvd.denoisers.learned.files import load_steps, save_steps
-from torch_hosvd.denoisers.learned.steps import FORMAT_VERSION, make_steps
+from torch_hosvd.denoisers.learned.steps import FORMAT_VERSION, Steps, make_steps
 from torch_hosvd.names import PRESETS
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
 from torch_hosvd.stage import Engine
@@ -109,7 +109,8 @@ def train(
     identity = dataclasses.asdict(recipe) | {"start": recipe.start and recipe.start.name}
     identity["photos"] = len(photos)
     rounds = list(_rounds(recipe))
-    steps, done, state = _starting_point(recipe), 0, {}
+    steps, done = _starting_point(recipe), 0
+    state: dict[str, Tensor] = {}
     if checkpoint.exists():
         state, info = weights.load(checkpoint, CHECKPOINT, FORMAT_VERSION)
         if info["recipe"] != identity:
@@ -160,9 +161,9 @@ def _peak_rate(current: Round) -> float:
     return 1.5e-2 if current.part == "rule" else 3e-3 * min(1, math.sqrt(2000 / current.total))
 
 
-def _starting_point(recipe: Recipe) -> nn.ModuleList:
+def _starting_point(recipe: Recipe) -> Steps:
     count = PRESETS.index(recipe.preset) + 1
-    steps = nn.ModuleList() if recipe.start is None else load_steps(recipe.start)[:count]
+    steps = Steps() if recipe.start is None else load_steps(recipe.start)[:count]
     generator = torch.Generator().manual_seed(recipe.seed)
     for step in make_steps(count)[len(steps) :]:
         step.rule.reset_parameters(generator)
@@ -174,7 +175,7 @@ def _starting_point(recipe: Recipe) -> nn.ModuleList:
 
 
 def _draw(
-    steps: nn.ModuleList,
+    steps: Steps,
     current: Round,
     photos: Sequence[Tensor],
     shape: tuple[int, int, int],
@@ -197,7 +198,7 @@ def _draw(
 
 
 def _rule_batches(
-    steps: nn.ModuleList,
+    steps: Steps,
     current: Round,
     photos: Sequence[Tensor],
     recipe: Recipe,
@@ -211,7 +212,7 @@ def _rule_batches(
 
 
 def _refiner_batches(
-    steps: nn.ModuleList,
+    steps: Steps,
     current: Round,
     photos: Sequence[Tensor],
     recipe: Recipe,
@@ -240,7 +241,7 @@ def _refiner_batches(
         yield [cut(pools[0], 4), cut(pools[1], 3)]
 
 
-def _errors(steps: nn.ModuleList, current: Round, batch: Examples) -> Tensor:
+def _errors(steps: Steps, current: Round, batch: Examples) -> Tensor:
     """Each example's mean squared error after the part in training, in noise variances."""
     step = steps[current.step]
     engine = Engine.choose("auto", batch.noisy, torch.is_grad_enabled())
@@ -254,7 +255,7 @@ def _errors(steps: nn.ModuleList, current: Round, batch: Examples) -> Tensor:
 
 @torch.no_grad()
 def _validate(
-    steps: nn.ModuleList, current: Round, photos: Sequence[Tensor], recipe: Recipe
+    steps: Steps, current: Round, photos: Sequence[Tensor], recipe: Recipe
 ) -> tuple[float, ...]:
     """The gain in PSNR over the noisy crops, always the same ones, in grey and in colour."""
     gains = []

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_hosvd import weights
-from torch_hosvd.denoisers.learned.steps import FORMAT_VERSION, make_steps
+from torch_hosvd.denoisers.learned.steps import FORMAT_VERSION, Steps, make_steps
 from torch_hosvd.names import PRESETS
 
 KIND = "shrinkage weights"
@@ -16,7 +16,7 @@ WHITE = weights.FOLDER / "shrinkage.safetensors"
 CAMERA = weights.FOLDER / "shrinkage-camera.safetensors"
 
 
-def save_steps(path: str | os.PathLike[str], steps: nn.ModuleList, info: Mapping[str, Any]) -> None:
+def save_steps(path: str | os.PathLike[str], steps: Steps, info: Mapping[str, Any]) -> None:
     """Write steps to a file: the rules in float32, the refiners in 8 bits with a scale per filter."""
     tensors = steps.state_dict()
     for name in [name for name in tensors if ".refiner." in name]:
@@ -25,7 +25,7 @@ def save_steps(path: str | os.PathLike[str], steps: nn.ModuleList, info: Mapping
     weights.save(path, KIND, FORMAT_VERSION, tensors, info)
 
 
-def load_steps(path: str | os.PathLike[str], count: int | None = None) -> nn.ModuleList:
+def load_steps(path: str | os.PathLike[str], count: int | None = None) -> Steps:
     """Read the first ``count`` steps of a file, or all that it has, with frozen parameters."""
     tensors, _ = weights.load(path, KIND, FORMAT_VERSION)
     held = len({name.partition(".")[0] for name in tensors})

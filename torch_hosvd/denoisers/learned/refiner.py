@@ -50,7 +50,7 @@ class Refiner(nn.Module):
         for weight in self.parameters():
             weight.normal_(0, math.sqrt(2 / weight[0].numel()), generator=generator)
         for weight in (*self.blocks[1::2], self.up):
-            weight *= 0.3
+            weight.mul_(0.3)
         self.exit.zero_()
 
     def forward(

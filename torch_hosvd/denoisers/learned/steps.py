@@ -1,6 +1,7 @@
 """The steps that the presets are made of."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -54,6 +55,15 @@ class Step(nn.Module):
         return self.refiner(noisy, estimate, engine, pilot, level, overwrite=not engine.recompute)
 
 
-def make_steps(count: int) -> nn.ModuleList:
+class Steps(nn.ModuleList):
+    """Steps in the order that they run in."""
+
+    if TYPE_CHECKING:
+
+        def __getitem__(self, index: Any) -> Any: ...
+        def __iter__(self) -> Iterator[Step]: ...
+
+
+def make_steps(count: int) -> Steps:
     """The first ``count`` steps, with all parameters zero."""
-    return nn.ModuleList(Step(plan, guided=i > 0) for i, plan in enumerate(PLANS[:count]))
+    return Steps(Step(plan, guided=i > 0) for i, plan in enumerate(PLANS[:count]))
