@@ -12,7 +12,7 @@ def run(lab: Lab) -> str:
     rows = []
     for sigma, figures in FIGURES.items():
         methods = [
-            SteeringKernelRegression(*STEERING[sigma], radius=8),
+            SteeringKernelRegression(*STEERING[sigma]),
             NLMeans(patchwise=False),
             OptimalSpatialAdaptation(),
         ]

@@ -12,6 +12,7 @@ from torch_hosvd.ops.windows import neighbours, trim
 LEVEL = 25.0  # the noise level that the method's constants were made for
 DISC = 5  # the radius within which gradients steer a kernel
 PILOT = 2  # the reach of the fit that finds those gradients
+STEEP = 2.0  # a slope, in noise levels per pixel, that only a strong edge has
 
 
 class SteeringKernelRegression(Denoiser):
@@ -20,8 +21,8 @@ class SteeringKernelRegression(Denoiser):
     The method of Takeda, Farsiu and Milanfar (IEEE TIP 2007). All channels share their kernels.
     Gradients flow through the fits, not through the kernels' shapes.
 
-    Each round measures the image's slopes anew. The original reuses those of the last fit, which are
-    zero at an edge so strong that no kernel crosses it: the next round then blurs that edge.
+    Each round is steered by the slopes of the last fit. Those are zero at an edge so strong that no
+    kernel crossed it, and the original then blurs that edge; here its slopes are measured anew.
 
     Args:
         rounds: How often to fit. Each round is smoother than the last, and takes as long.
@@ -29,7 +30,7 @@ class SteeringKernelRegression(Denoiser):
         radius: The reach of a fit.
     """
 
-    def __init__(self, rounds: int = 12, bandwidth: float = 2.4, radius: int = 5) -> None:
+    def __init__(self, rounds: int = 12, bandwidth: float = 2.4, radius: int = 8) -> None:
         super().__init__()
         check_integer("rounds", rounds)
         check_positive("bandwidth", bandwidth)
@@ -40,20 +41,32 @@ class SteeringKernelRegression(Denoiser):
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
         floats = ((2 * self.radius + 1) ** 2 + 60) * (4 + 4 * noisy.shape[1])
-        result, halo = noisy, self.radius + DISC + PILOT
+        fit = filter_pixels(_start, noisy, halo=PILOT, floats=floats)
         for _ in range(self.rounds):
-            result = filter_pixels(self._round, result, halo=halo, floats=floats)
-        return result
+            fit = filter_pixels(self._round, fit, halo=self.radius + DISC + PILOT, floats=floats)
+        return fit.narrow(1, 0, noisy.shape[1]).contiguous()
 
-    def _round(self, x: Tensor) -> Tensor:
+    def _round(self, fit: Tensor) -> Tensor:
+        """From one fit to the next: values, slopes down and slopes across, along the channels."""
+        x, *fitted = fit.chunk(3, dim=1)
+        measured = _slopes(x.detach())
+        steep = torch.hypot(*measured) > STEEP
+        slopes = (
+            LEVEL * new.where(steep, trim(old.detach(), PILOT))
+            for new, old in zip(measured, fitted, strict=True)
+        )
+        steering = _steering(*slopes)
         # A kernel belongs to the neighbour, not to the centre.
-        steering = _steering(*_slopes(LEVEL * x.detach()))
         scale, *matrix = (neighbours(part, self.radius) for part in steering)
         dy, dx = (d[..., None, None] / self.bandwidth for d in _offsets(self.radius, x))
         exponent = x.new_empty(scale.shape).copy_(scale)
         for entry, factor in zip(matrix, (dy * dy / 2, dy * dx, dx * dx / 2), strict=True):
             exponent.addcmul_(entry, factor, value=-1)
-        return _fit(trim(x, DISC + PILOT), exponent.clamp_min_(-60).exp_())[0]
+        return torch.cat(_fit(trim(x, DISC + PILOT), exponent.clamp_min_(-60).exp_()), dim=1)
+
+
+def _start(x: Tensor) -> Tensor:
+    return torch.cat([trim(x, PILOT), *_slopes(x.detach())], dim=1)
 
 
 def _offsets(radius: int, like: Tensor) -> tuple[Tensor, ...]:

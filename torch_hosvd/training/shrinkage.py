@@ -168,8 +168,8 @@ def _starting_point(recipe: Recipe) -> Steps:
     for step in make_steps(count)[len(steps) :]:
         step.rule.reset_parameters(generator)
         step.refiner.reset_parameters(generator)
-        if len(steps) > 1 and steps[-1].plan.refiner == step.plan.refiner:  # a head start
-            step.refiner.load_state_dict(steps[-1].refiner.state_dict())
+        if len(steps) > 1:  # a head start, from a refiner that has a pilot too
+            step.refiner.inherit(steps[-1].refiner)
         steps.append(step)
     return steps.requires_grad_(False)
 

@@ -53,6 +53,23 @@ class Refiner(nn.Module):
             weight.mul_(0.3)
         self.exit.zero_()
 
+    @torch.no_grad()
+    def inherit(self, smaller: "Refiner") -> None:
+        """After ``reset_parameters``, become the same function as a refiner with no more features.
+
+        The spare features keep their random inputs, and as yet feed none of the inherited ones.
+        """
+        known = dict(smaller.named_parameters())
+        for name, weight in self.named_parameters():
+            if name in known:
+                outputs, inputs = known[name].shape[:2]
+                weight[:outputs] = 0
+                weight[:outputs, :inputs] = known[name]
+        for weight in list(self.blocks)[len(smaller.blocks) + 1 :: 2]:
+            weight.zero_()
+        for weight in list(self.after)[len(smaller.after) :]:
+            nn.init.dirac_(weight)
+
     def forward(
         self,
         noisy: Tensor,
