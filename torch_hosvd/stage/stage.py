@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_hosvd import ops
+from torch_hosvd.ops.single import PEDESTAL
+from torch_hosvd.ops.tiling import at_least
 from torch_hosvd.stage import schedule
 from torch_hosvd.stage.engine import Engine
 from torch_hosvd.stage.grouping import Grouping
@@ -43,7 +45,7 @@ class Stage:
     grouping: Grouping
     rule: Rule
     shift: int = 0
-    pedestal: float = 32.0
+    pedestal: float = PEDESTAL
     basis: Callable[[Tensor, Tensor], Sequence[Tensor]] | None = None
 
     def __call__(
@@ -64,8 +66,8 @@ class Stage:
         batch, channels, height, width = noisy.shape
         p = self.patch_size
         if min(height, width) < p:
-            wide, wide_pilot = _mirror(noisy, p), None if pilot is None else _mirror(pilot, p)
-            result = self(wide, engine, wide_pilot, None if level is None else _mirror(level, p))
+            pilot, level = (x if x is None else at_least(x, p) for x in (pilot, level))
+            result = self(at_least(noisy, p), engine, pilot, level)
             return result.narrow(2, 0, height).narrow(3, 0, width)
 
         rows, columns = (ops.reference_grid(n, p, self.stride, self.shift) for n in (height, width))
@@ -186,11 +188,3 @@ def _level_at_references(tile: Tile, level: Tensor) -> Tensor:
     )
     chosen = torch.ops.aten.index(patches, [None, rows.unsqueeze(1), columns])
     return chosen.flatten(3).square().mean(-1).clamp_min(1e-6).sqrt().flatten(1)
-
-
-def _mirror(x: Tensor, size: int) -> Tensor:
-    """Extend an image by its mirror images until it holds a patch."""
-    for dim in (2, 3):
-        while x.shape[dim] < size:
-            x = torch.cat([x, x.flip(dim)], dim)
-    return x
