@@ -29,11 +29,12 @@ def test_no_access_is_out_of_bounds():
     run_twin_tests("", NUMBA_BOUNDSCHECK="1")
 
 
-def test_sixteen_lanes_on_a_generic_cpu():
-    """AVX-512's layout, in instructions that any machine has."""
+def test_the_other_vector_width_on_a_generic_cpu():
+    """The layout that this machine does not use, in instructions that any machine has."""
+    features, lanes = ("", 8) if simd.LANES == 16 else ("+avx512f", 16)
     program = (
-        "import numba; numba.config.CPU_FEATURES = '+avx512f'\n"
-        "from torch_hosvd.kernels import simd; assert simd.LANES == 16\n"
+        f"import numba; numba.config.CPU_FEATURES = {features!r}\n"
+        f"from torch_hosvd.kernels import simd; assert simd.LANES == {lanes}\n"
         "numba.config.CPU_FEATURES = ''"
     )
     run_twin_tests(program, NUMBA_CPU_NAME="generic")

@@ -125,4 +125,6 @@ def _noise_floor(vectors: Tensor, chosen: Tensor) -> Tensor:
     sizes = torch.arange(1, vectors.shape[-1] + 1, device=vectors.device)
     means = values.cumsum(1) / sizes
     medians = (values.index_select(1, (sizes - 1) // 2) + values.index_select(1, sizes // 2)) / 2
-    return means.gather(1, ((means <= medians) * sizes).argmax(1, keepdim=True)).squeeze(1)
+    # Noise's own eigenvalues are skewed (Marchenko and Pastur), the more so the fewer the vectors.
+    is_noise = means * (1 - sizes / (3 * count.view(-1, 1))).clamp_min(0.8) <= medians
+    return means.gather(1, (is_noise * sizes).argmax(1, keepdim=True)).squeeze(1)

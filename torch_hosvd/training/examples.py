@@ -21,8 +21,12 @@ _SMOOTHER = HOSVD(group_size=8, search_radius=7, wiener=False)
 def crop(photos: Sequence[Tensor], size: int, channels: int, rng: np.random.Generator) -> Tensor:
     """A random ``(channels, size, size)`` crop in [0, 1] of one of the ``(C, H, W)`` photos."""
     photo = photos[int(rng.integers(len(photos)))]
-    # Shrinking a photograph sharpens it, and hides its own noise and compression.
-    side = min(round(size * rng.uniform(1, 1.8)) if rng.random() < 0.6 else size, *photo.shape[1:])
+    # Shrinking a photograph sharpens it, and hides its own noise and compression. Enlarging it gives
+    # the soft detail of a microscope, or a drawing's long outlines.
+    drawing, draw = rng.random() < 0.08, rng.random()
+    enlarged = draw < (0.6 if drawing else 0.16)
+    span = rng.uniform(0.3, 0.9) if enlarged else rng.uniform(1, 1.8) if draw > 0.45 else 1
+    side = min(round(size * span), *photo.shape[1:])
     top, left = (rng.integers(length - side + 1) for length in photo.shape[1:])
     x = photo[:, top : top + side, left : left + side]
     x = x.float() / (255 if x.dtype == torch.uint8 else 1)
@@ -34,10 +38,9 @@ def crop(photos: Sequence[Tensor], size: int, channels: int, rng: np.random.Gene
     elif rng.random() < 0.2:  # vivid colours, as in stained samples and graphics
         grey = x.mean(0, keepdim=True)
         x = (grey + (x[rng.permutation(3).tolist()] - grey) * rng.uniform(1, 3)).clamp(0, 1)
-    if rng.random() < 0.06:  # flat areas with hard edges, as in text and drawings
-        x = torch.sigmoid(
-            (x - x.mean((1, 2), keepdim=True)) / (x.std() + 1e-3) * rng.uniform(4, 20)
-        )
+    if drawing:  # flat areas with hard edges
+        steepness = math.exp(rng.uniform(1.4, 5.5))
+        x = torch.sigmoid((x - x.mean((1, 2), keepdim=True)) / (x.std() + 1e-3) * steepness)
     return turn(x, int(rng.integers(8)))
 
 
