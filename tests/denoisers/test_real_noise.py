@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 
 from tests.helpers import photo, psnr
 from torch_hosvd import HOSVD, Anscombe, LearnedHOSVD, Whitened, denoise, estimate_noise, samples
 from torch_hosvd.denoisers import blind
 from torch_hosvd.denoisers.anscombe import anscombe, inverse_anscombe
+from torch_hosvd.denoisers.whitened import whitened
 from torch_hosvd.noise import synthesis
 
 
@@ -76,6 +77,33 @@ def test_a_clean_photograph_stays_clean():
     assert psnr(denoise(clean), clean) > 40
 
 
+def page(size):
+    image = Image.new("L", (256, 200), 220)
+    for top in range(0, 200, int(1.3 * size)):
+        line = "Sphinx of black quartz, judge my vow 0123456789 times. "[top % 7 :] * 2
+        ImageDraw.Draw(image).text((-(top % 17), top), line, 30, ImageFont.load_default(size))
+    return torch.from_numpy(np.array(image))[None] / 255
+
+
+@pytest.mark.parametrize("size", [11, 14, 30])
+def test_clean_text_is_left_alone(size):
+    for clean in (page(size), 1 - page(size)):
+        assert torch.equal(denoise(clean), clean)
+
+
+@pytest.mark.parametrize("size", [11, 14, 30])
+@pytest.mark.parametrize("sigma", [0.01, 0.04])
+def test_small_print_is_not_taken_for_noise(size, sigma):
+    noisy = synthesis.white(page(size), sigma)
+    assert psnr(denoise(noisy), page(size)) > psnr(denoise(noisy, sigma), page(size)) - 0.3
+
+
+def test_sparse_photons_are_not_taken_for_a_drawing():
+    clean = photo(1, 200)[0]
+    noisy = synthesis.poisson_gaussian(clean, 5.0)
+    assert psnr(denoise(noisy), clean) > psnr(noisy, clean) + 10
+
+
 def test_a_model_serves_many_frames_and_strength_scales_it():
     noisy, _ = synthesis.camera(photo(3, 128)[0], 0.03, seed=1)
     model = estimate_noise(noisy)
@@ -122,3 +150,12 @@ def test_odd_pictures_come_back_finite(channels, picture):
     assert (result - x).abs().max() <= x.max() - x.min()
     if picture in ("ramp", "checks"):
         assert psnr(result, x) > 40
+
+
+def test_colour_blotches_wider_than_a_patch_are_weakened():
+    noisy, clean = synthesis.camera(torch.full((3, 192, 192), 0.5), 0.02, seed=1)
+    blotches = synthesis.blur(torch.randn(1, 192, 192), 5)
+    noisy = noisy + torch.tensor([1, 0, -1]).view(3, 1, 1) * blotches * 0.004 / blotches.std()
+    model = estimate_noise(noisy)
+    one_scale = whitened(blind.learned("fast", noisy.device, True), noisy[None], model)[0]
+    assert psnr(denoise(noisy, preset="fast"), clean) > psnr(one_scale, clean) + 0.5

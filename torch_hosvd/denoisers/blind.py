@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_hosvd.denoisers.anscombe import keeping_mean, stabilised
 from torch_hosvd.denoisers.learned import LearnedHOSVD
@@ -17,17 +18,17 @@ from torch_hosvd.stage import Tile
 # The transforms around the denoiser hold several copies of what they work on, so large images go
 # in overlapping parts. These start at multiples of every stage's stride, and so share its grid.
 CELL, HALO, PART = 20, 80, 2000
+# Shrinking would divide white noise by as much. A camera's has more than that at low frequencies.
+SHRINK, SMALL_LEVEL = 4, 1.6 / 4
 
 
 @functools.cache
 def learned(preset: str, device: torch.device, camera: bool = False) -> LearnedHOSVD:
     """The shared, frozen denoiser of a preset, for white noise or for a camera's."""
     with torch.inference_mode(False):  # it outlives this call
-        if camera:  # a third step gains nothing on noise that is known this roughly
-            return LearnedHOSVD("fast" if preset == "fast" else "balanced", weights=CAMERA).to(
-                device
-            )
-        return LearnedHOSVD(preset).to(device)
+        if camera and preset == "best":  # the weights for a camera's noise have two steps
+            preset = "balanced"
+        return LearnedHOSVD(preset, weights=CAMERA if camera else None).to(device)
 
 
 @torch.no_grad()
@@ -41,6 +42,8 @@ def remove_noise(x: Tensor, model: NoiseModel, preset: str, strength: float = 1.
     denoiser = learned(preset, x.device, model.kind == "camera")
     if strength == 0 or is_plain(model):
         return denoiser(x, strength * model.sigma)
+    if model.kind == "camera":
+        return _in_parts(lambda part: _at_two_scales(denoiser, part, model, strength), x)
     if model.kind != "poisson":
         return _in_parts(lambda part: whitened(denoiser, part, model, strength), x)
 
@@ -72,6 +75,19 @@ def is_plain(model: NoiseModel) -> bool:
             for d, v in enumerate(row)
         )
     )
+
+
+def _at_two_scales(denoiser: LearnedHOSVD, x: Tensor, model: NoiseModel, strength: float) -> Tensor:
+    """A camera's noise has blotches wider than a patch, which a smaller copy of the image reveals.
+
+    At the frequencies of that copy, the result is the mean of both estimates.
+    """
+    result = whitened(denoiser, x, model, strength)
+    small, known = (F.avg_pool2d(image, SHRINK, ceil_mode=True) for image in (x, result))
+    quick = learned("fast", x.device, camera=True)
+    change = (whitened(quick, small, model, strength * SMALL_LEVEL) - known) / 2
+    change = F.interpolate(change, scale_factor=SHRINK, mode="bicubic")
+    return result.add_(change[..., : x.shape[2], : x.shape[3]])
 
 
 def _in_parts(run: Callable[[Tensor], Any], x: Tensor) -> Tensor:

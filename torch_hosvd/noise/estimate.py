@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import ops
-from torch_hosvd.noise import blocks, brightness, gauge, spectrum
+from torch_hosvd.noise import blocks, brightness, drawings, gauge, spectrum
 from torch_hosvd.noise.model import NoiseModel
 from torch_hosvd.noise.sigma import estimate_sigma, flat_areas
 from torch_hosvd.ops.checks import check_values
@@ -14,7 +14,8 @@ from torch_hosvd.ops.checks import check_values
 LEAST_BLOCKS = 120  # about 64×64 pixels; fewer cannot tell the kinds of noise apart
 # Noise is white below this unevenness of its spectrum. Texture can raise it to the second figure.
 EVEN, UNEVEN = 1.4, 2.5
-CAMERA_GAIN = 1.25  # real cameras' noise reads low; the one constant fitted to the PolyU pairs
+# Real cameras' noise reads low. These are the two constants that were fitted to the PolyU pairs.
+LUMA_GAIN, CHROMA_GAIN = 1.25, 1.8
 
 
 class Survey(NamedTuple):
@@ -24,6 +25,7 @@ class Survey(NamedTuple):
     offset: Tensor  # (C,), in the data's units, float64
     span: float
     coefficients: Tensor  # (N, C, 64)
+    is_drawing: bool = False
 
     @classmethod
     def of(cls, image: Tensor) -> "Survey":
@@ -38,7 +40,7 @@ class Survey(NamedTuple):
         coefficients = blocks.transform(x).flatten(0, 2)
         flat = ops.patch_view(flat_areas(x), blocks.SIDE, blocks.STRIDE).sum((3, 4, 5)).flatten()
         usable = flat == 0 if (flat == 0).sum() >= LEAST_BLOCKS else flat < 48
-        return cls(x, offset, span, coefficients[usable])
+        return cls(x, offset, span, coefficients[usable], drawings.is_clean(coefficients, flat > 0))
 
     @property
     def means(self) -> Tensor:
@@ -66,14 +68,15 @@ def estimate_noise(image: Tensor, *, gaussian: bool = False) -> NoiseModel:
     check_values(image.unsqueeze(0))
     with torch.autocast("cpu", enabled=False):
         survey = Survey.of(image)
+        if survey.is_drawing:
+            return _equal(0.0, len(image))
         if len(survey.coefficients) < LEAST_BLOCKS:
-            return _plain(image)
+            return _equal(float(estimate_sigma(image)), len(image))
         return _model(survey, image, gaussian)
 
 
-def _plain(image: Tensor) -> NoiseModel:
-    variance = float(estimate_sigma(image)) ** 2
-    return NoiseModel("white", (variance * torch.eye(len(image), dtype=torch.float64)).tolist())
+def _equal(sigma: float, channels: int) -> NoiseModel:
+    return NoiseModel("white", (sigma**2 * torch.eye(channels, dtype=torch.float64)).tolist())
 
 
 def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
@@ -83,15 +86,16 @@ def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
     unevenness = spectrum.unevenness(variances)
     white, expected = unevenness < UNEVEN, variances
 
+    if unevenness > EVEN and (level := drawings.level_in_gaps(survey.coefficients[smooth])):
+        return _equal(level * survey.span, len(image))
     if unevenness > EVEN and len(image) in (1, 3):
         reading = gauge.shipped()(gauge.features(gauge.opponent_blocks(survey.pixels)))
         kind = gauge.CLASSES[reading.logits.double().mean((0, 2, 3)).argmax()]
         if kind == "camera" and not gaussian:
             return _camera(survey, reading)
         white = white or kind == "white"
-        if (
-            kind == "correlated"
-        ):  # texture inflates the low frequencies, and misleads the gauge less
+        if kind == "correlated":
+            # Texture inflates the low frequencies, and misleads the gauge less.
             variance = _settled(2 * reading.pooled()[:, 0].mean()).exp()
             expected = variances.clamp_max(float(1.1 * variance / typical.mean()))
 
@@ -113,7 +117,9 @@ def _white(survey: Survey, image: Tensor, covariance: Tensor) -> NoiseModel:
     if not any(curve.varies for curve in curves):
         values = torch.linalg.eigvalsh(covariance)
         if values[-1] <= 1.5 * values[0]:
-            return _plain(image)
+            # estimate_sigma is the more precise, unless fine detail nearly everywhere misleads it.
+            most = 1.15 * float(values.mean().sqrt()) * survey.span
+            return _equal(min(float(estimate_sigma(image)), most), len(image))
         return NoiseModel("white", (covariance * survey.span**2).tolist())
 
     typical = torch.stack([curve.variance.median() for curve in curves])
@@ -147,7 +153,8 @@ def _camera(survey: Survey, reading: gauge.Reading) -> NoiseModel:
     near = [counted * (1e-9 + (-(((means - knot) / width) ** 2)).exp()) for knot in knots]
     level = (torch.stack([log_level(weights)[0] for weights in near]) - overall[0]).clamp(-1, 1)
 
-    sigmas = CAMERA_GAIN * survey.span * overall.exp()
+    gains = overall.new_tensor([LUMA_GAIN, CHROMA_GAIN, CHROMA_GAIN])[:channels]
+    sigmas = gains * survey.span * overall.exp()
     sigmas = torch.maximum(sigmas, sigmas[0] * gauge.LEAST_CHROMA)
     basis = ops.dct_basis(channels, sigmas)
     covariance = (basis * sigmas.square()) @ basis.mT

@@ -42,6 +42,7 @@ def from_blocks(variances: Tensor) -> Tensor:
 
     A block's frequency also picks up its neighbours' power. A few multiplicative steps undo that.
     """
+    variances = variances.double()  # so that rounding the result hides the number of threads
     measured = variances.view(SIDE, SIDE).clamp_min(1e-20).log()
     # The lowest frequencies hold the picture, so they may be no stronger than the next ones suggest.
     measured[0, 1], measured[1, 0] = (
@@ -61,7 +62,7 @@ def from_blocks(variances: Tensor) -> Tensor:
     for _ in range(4):
         seen = leakage @ resample(log_power.exp(), (_FINE, _FINE)) @ leakage.mT
         log_power += extended(measured - seen.log())
-    return log_power.exp()
+    return log_power.exp().float()
 
 
 def from_kernel(kernel: Tensor) -> Tensor:
