@@ -23,6 +23,9 @@ def unlike_images() -> dict[str, np.ndarray]:
         "logo, colour": pictures.logo()[40:232, 150:342, :3],
         "silhouette": pictures.horse()[:256, 130:386] * 255,
         "phantom": pictures.shepp_logan_phantom()[100:356, 72:328] * 255,
+        "galaxies, colour": pictures.hubble_deep_field()[300:492, 400:592],
+        "moon": pictures.moon()[:256, :256],
+        "colour wheel": pictures.colorwheel()[:192, :192],
     }
     return {name: image.astype(np.float64) for name, image in images.items()}
 

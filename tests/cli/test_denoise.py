@@ -11,6 +11,8 @@ from PIL import Image, ImageOps
 import torch_hosvd
 from tests.cli.pictures import gain, pair, report, save, tree
 from torch_hosvd.batch.removal import Remover
+from torch_hosvd.denoisers.learned.files import save_steps
+from torch_hosvd.denoisers.learned.steps import make_steps
 
 
 def test_formats_are_told_by_content_and_kept(run):
@@ -45,6 +47,16 @@ def test_it_does_as_the_function(run, flags, settings):
     assert Image.open("b.bmp").format == "BMP"
     expected = torch_hosvd.denoise(Image.open("a.png"), **settings)
     np.testing.assert_array_equal(Image.open("b.bmp"), expected)
+
+
+def test_own_weights_are_used(run):
+    save("a.png")
+    save_steps("idle", make_steps(1), {})  # all zero: they change nothing
+    flags = ["denoise", "a.png", "-o", "b.png", "--weights", "idle"]
+    assert run(*flags).code == 2  # they lack the default preset's second step
+    assert run(*flags, "--preset", "fast", "--method", "hosvd").code == 2
+    assert run(*flags, "--preset", "fast").code == 0
+    np.testing.assert_array_equal(Image.open("b.png"), Image.open("a.png"))
 
 
 def test_another_method(run):

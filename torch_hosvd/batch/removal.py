@@ -1,6 +1,7 @@
 """Where a file's pixels meet a denoiser, and where their noise is measured."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -36,8 +37,20 @@ class Remover:
     strength: float = 1.0
 
     @classmethod
-    def of(cls, method: str, preset: str, device: torch.device, strength: float = 1.0) -> Self:
-        """Make a method by its name."""
+    def of(
+        cls,
+        method: str,
+        preset: str,
+        device: torch.device,
+        strength: float = 1.0,
+        weights: Path | None = None,
+    ) -> Self:
+        """Make a method by its name; the learned one perhaps with a user's own ``weights``."""
+        if weights is not None:
+            if method != "learned":
+                raise ValueError(f"--method {method} has no weights. Leave out one of the two.")
+            tuned = denoisers.create(method, preset=str(preset), weights=weights)
+            return cls(tuned.to(device), device, None, strength)
         if method == "learned":
             return cls(blind.learned(str(preset), device), device, str(preset), strength)
         return cls(denoisers.create(method).to(device), device, None, strength)

@@ -34,6 +34,12 @@ def command(
     ] = 1.0,
     preset: options.Preset = options.BALANCED,
     method: options.Method = options.LEARNED,
+    weights: Annotated[
+        Path | None,
+        typer.Option(
+            exists=True, dir_okay=False, help="From train-shrinkage; the noise is taken as white."
+        ),
+    ] = None,
     device: options.Device = "auto",
     batch_size: Annotated[
         int | None, typer.Option(min=1, help="Images per call; by default 8 on a GPU, 1 on CPU.")
@@ -71,10 +77,10 @@ def command(
         jobs, others = plan(inputs, output, format)
         if report:
             check_spares(report, [p for job in jobs for p in (job.source, job.target)], "--report")
+        remover = Remover.of(method, preset, where, strength, weights)
     if threads:
         torch.set_num_threads(threads)
     batch_size = batch_size or (1 if where.type == "cpu" else 8)
-    remover = Remover.of(method, preset, where, strength)
     pipeline = Pipeline(remover, sigma, batch_size, overwrite, quality, max_megapixels)
     results: list[Result] = []
     with joined() as ranks:
