@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from benchmarks.protocol import load_folder, psnr, table
-from torch_hosvd import Anscombe, LearnedHOSVD, Whitened, denoise
-from torch_hosvd.noise import synthesis
+from torch_hosvd import Anscombe, LearnedHOSVD, NoiseModel, denoise
+from torch_hosvd.noise import spectrum, synthesis
 
 TITLE = "Unknown noise"
 
@@ -30,11 +30,8 @@ def scores(images: Sequence[torch.Tensor], corrupt: Callable, informed: Callable
         results = [noisy, denoise(noisy), *([informed(noisy)] if informed else [])]
         rows.append([psnr(result.numpy(), clean.numpy()) for result in results])
         drift = max(drift, abs(float(results[1].mean() / clean.mean()) - 1))
-    return [
-        *map(statistics.fmean, zip(*rows, strict=True)),
-        *([] if informed else [""]),
-        f"{drift:.1%}",
-    ]
+    means = list(map(statistics.fmean, zip(*rows, strict=True)))
+    return [*means, f"{drift:.1%}"] if informed else [*means, "", ""]
 
 
 def run(data: Path) -> str:
@@ -49,7 +46,8 @@ def run(data: Path) -> str:
             rows.append([f"{name}, white, σ = {sigma}", *found])
     for side in (0.15, 0.25):
         taps = torch.tensor([side, 1 - 2 * side, side])
-        informed = partial(Whitened(denoiser, torch.outer(taps, taps)), sigma=15)
+        power = spectrum.from_kernel(torch.outer(taps, taps)).tolist()
+        informed = partial(denoise, noise=NoiseModel("correlated", [[15**2]], spectrum=power))
         found = scores(set12[:7], partial(synthesis.correlated, sigma=15, side=side), informed)
         rows.append([f"Set12 01-07, σ = 15, blurred by a = {side}", *found])
     for peak in (10, 50, 200):

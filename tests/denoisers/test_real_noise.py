@@ -62,14 +62,14 @@ def test_a_simulated_cameras_noise_is_removed(channels):
 
 
 def test_real_noise_is_removed(data):
-    gains = []
-    for path in sorted((data / "camera" / "noisy").iterdir())[::6]:
+    scores = []
+    for path in sorted((data / "camera" / "noisy").iterdir()):
         noisy, clean = (
             torch.from_numpy(np.array(Image.open(p)))
             for p in (path, path.parents[1] / "clean" / path.name)
         )
-        gains.append(psnr(denoise(noisy, channel_axis=-1), clean) - psnr(noisy, clean))
-    assert np.mean(gains) > 2
+        scores.append(psnr(denoise(noisy, channel_axis=-1), clean, 255))
+    assert np.mean(scores) > 38.3
 
 
 def test_a_clean_photograph_stays_clean():
@@ -157,5 +157,5 @@ def test_colour_blotches_wider_than_a_patch_are_weakened():
     blotches = synthesis.blur(torch.randn(1, 192, 192), 5)
     noisy = noisy + torch.tensor([1, 0, -1]).view(3, 1, 1) * blotches * 0.004 / blotches.std()
     model = estimate_noise(noisy)
-    one_scale = whitened(blind.learned("fast", noisy.device, True), noisy[None], model)[0]
+    one_scale = whitened(blind.learned("fast", noisy.device, "camera"), noisy[None], model)[0]
     assert psnr(denoise(noisy, preset="fast"), clean) > psnr(one_scale, clean) + 0.5

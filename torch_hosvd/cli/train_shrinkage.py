@@ -32,7 +32,9 @@ def command(
     rate: Annotated[
         float | None, typer.Option(help="Scales the learning rates: 1 with --scratch, else 0.2.")
     ] = None,
-    noise: Annotated[str, typer.Option(help="The noise to train for: white or camera.")] = "white",
+    noise: Annotated[
+        str, typer.Option(help="The noise to train for: white, correlated or camera.")
+    ] = "white",
     seed: Annotated[int, typer.Option(min=0)] = 0,
     device: Annotated[str, typer.Option(help="cpu, cuda, cuda:1 and so on.")] = "cpu",
     overwrite: Annotated[
@@ -40,14 +42,14 @@ def command(
     ] = False,
 ) -> None:
     """Train or tune LearnedHOSVD on a folder of clean images. Run it again to resume."""
-    from torch_hosvd.denoisers.learned.files import CAMERA, WHITE
+    from torch_hosvd.denoisers.learned.files import SHIPPED
     from torch_hosvd.training.photos import read_photos
     from torch_hosvd.training.shrinkage import CROP, Recipe, Status, train
 
     if scratch and start:
         raise typer.BadParameter("--scratch and --start exclude each other. Drop one.")
     check_output(output, overwrite)
-    start = None if scratch else start or (CAMERA if noise == "camera" else WHITE)
+    start = None if scratch else start or SHIPPED.get(noise, SHIPPED["white"])[0]
     rate = rate if rate is not None else 1.0 if scratch else 0.2
     try:
         recipe = Recipe(preset, freeze, start, rule_updates, refiner_updates, rate, noise, seed)

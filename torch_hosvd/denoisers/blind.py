@@ -10,25 +10,26 @@ from torch.nn import functional as F
 
 from torch_hosvd.denoisers.anscombe import keeping_mean, stabilised
 from torch_hosvd.denoisers.learned import LearnedHOSVD
-from torch_hosvd.denoisers.learned.files import CAMERA
+from torch_hosvd.denoisers.learned.files import SHIPPED
 from torch_hosvd.denoisers.whitened import whitened
+from torch_hosvd.names import PRESETS
 from torch_hosvd.noise import NoiseModel
+from torch_hosvd.ops.windows import window_sum
 from torch_hosvd.stage import Tile
 
 # The transforms around the denoiser hold several copies of what they work on, so large images go
 # in overlapping parts. These start at multiples of every stage's stride, and so share its grid.
 CELL, HALO, PART = 20, 80, 2000
-# Shrinking would divide white noise by as much. A camera's has more than that at low frequencies.
-SHRINK, SMALL_LEVEL = 4, 1.6 / 4
+SHRINK, SMALL_LEVEL, SMALL_SHARE = 4, 0.3, 0.7  # of the copy that shows a camera's blotches
+SOFTENING = 0.15  # the most that it moves a pixel, in noise levels; fitted to the PolyU pairs
 
 
 @functools.cache
-def learned(preset: str, device: torch.device, camera: bool = False) -> LearnedHOSVD:
-    """The shared, frozen denoiser of a preset, for white noise or for a camera's."""
+def learned(preset: str, device: torch.device, noise: str = "white") -> LearnedHOSVD:
+    """The shared, frozen denoiser for a kind of noise, at that preset or the largest that there is."""
+    path, largest = SHIPPED[noise]
     with torch.inference_mode(False):  # it outlives this call
-        if camera and preset == "best":  # the weights for a camera's noise have two steps
-            preset = "balanced"
-        return LearnedHOSVD(preset, weights=CAMERA if camera else None).to(device)
+        return LearnedHOSVD(min(preset, largest, key=PRESETS.index), weights=path).to(device)
 
 
 @torch.no_grad()
@@ -39,11 +40,11 @@ def remove_noise(x: Tensor, model: NoiseModel, preset: str, strength: float = 1.
             f"noise describes {model.channels} channels, but the image has {x.shape[1]}. "
             "Measure it on an image of the same kind."
         )
-    denoiser = learned(preset, x.device, model.kind == "camera")
+    denoiser = learned(preset, x.device, "white" if model.kind == "poisson" else model.kind)
     if strength == 0 or is_plain(model):
         return denoiser(x, strength * model.sigma)
     if model.kind == "camera":
-        return _in_parts(lambda part: _at_two_scales(denoiser, part, model, strength), x)
+        return _in_parts(lambda part: _camera(denoiser, part, model, strength), x)
     if model.kind != "poisson":
         return _in_parts(lambda part: whitened(denoiser, part, model, strength), x)
 
@@ -77,17 +78,20 @@ def is_plain(model: NoiseModel) -> bool:
     )
 
 
-def _at_two_scales(denoiser: LearnedHOSVD, x: Tensor, model: NoiseModel, strength: float) -> Tensor:
-    """A camera's noise has blotches wider than a patch, which a smaller copy of the image reveals.
-
-    At the frequencies of that copy, the result is the mean of both estimates.
-    """
+def _camera(denoiser: LearnedHOSVD, x: Tensor, model: NoiseModel, strength: float) -> Tensor:
     result = whitened(denoiser, x, model, strength)
+
+    # Real shots have more fine noise at edges than simulated ones, and the stages keep it as detail.
+    blurred = window_sum(F.pad(result, (1, 1, 1, 1), mode="replicate"), (0.075, 0.85, 0.075))
+    most = SOFTENING * strength * model.sigma
+    result += blurred.sub_(result).clamp_(-most, most)
+
+    # Blotches wider than a patch show in a smaller copy, with half of what was removed put back.
     small, known = (F.avg_pool2d(image, SHRINK, ceil_mode=True) for image in (x, result))
-    quick = learned("fast", x.device, camera=True)
-    change = (whitened(quick, small, model, strength * SMALL_LEVEL) - known) / 2
+    quick = learned("fast", x.device, "camera")
+    change = whitened(quick, (small + known) / 2, model, strength * SMALL_LEVEL) - known
     change = F.interpolate(change, scale_factor=SHRINK, mode="bicubic")
-    return result.add_(change[..., : x.shape[2], : x.shape[3]])
+    return result.add_(change[..., : x.shape[2], : x.shape[3]], alpha=SMALL_SHARE)
 
 
 def _in_parts(run: Callable[[Tensor], Any], x: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from torch_hosvd.ops.checks import check_values
 LEAST_BLOCKS = 120  # about 64×64 pixels; fewer cannot tell the kinds of noise apart
 # Noise is white below this unevenness of its spectrum. Texture can raise it to the second figure.
 EVEN, UNEVEN = 1.4, 2.5
-# Real cameras' noise reads low. These are the two constants that were fitted to the PolyU pairs.
-LUMA_GAIN, CHROMA_GAIN = 1.25, 1.8
+CAMERA_GAIN = 1.4  # real cameras' noise reads low; fitted to the PolyU pairs
+CHROMA_GAIN = 1.4  # overstating colour noise pays, on the simulated camera too
 
 
 class Survey(NamedTuple):
@@ -104,7 +104,7 @@ def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
             survey, image, _covariance(survey.coefficients[smooth][..., blocks.RING >= 10])
         )
     # Each channel's share is measured on the smooth blocks, and the total follows from the spectrum.
-    power, held = spectrum.from_blocks(expected), blocks.RING >= 3
+    power, held = spectrum.smoothed(spectrum.from_blocks(expected)), blocks.RING >= 3
     covariance = _covariance(survey.coefficients[smooth][..., held] / variances[held].sqrt())
     total = spectrum.mean_power(power)
     covariance *= total * survey.span**2 / (covariance.diagonal() / typical).mean()
@@ -153,8 +153,8 @@ def _camera(survey: Survey, reading: gauge.Reading) -> NoiseModel:
     near = [counted * (1e-9 + (-(((means - knot) / width) ** 2)).exp()) for knot in knots]
     level = (torch.stack([log_level(weights)[0] for weights in near]) - overall[0]).clamp(-1, 1)
 
-    gains = overall.new_tensor([LUMA_GAIN, CHROMA_GAIN, CHROMA_GAIN])[:channels]
-    sigmas = gains * survey.span * overall.exp()
+    sigmas = CAMERA_GAIN * survey.span * overall.exp()
+    sigmas[1:] *= CHROMA_GAIN
     sigmas = torch.maximum(sigmas, sigmas[0] * gauge.LEAST_CHROMA)
     basis = ops.dct_basis(channels, sigmas)
     covariance = (basis * sigmas.square()) @ basis.mT

@@ -65,6 +65,27 @@ def from_blocks(variances: Tensor) -> Tensor:
     return log_power.exp().float()
 
 
+def smoothed(spectrum: Tensor) -> Tensor:
+    """Fit the spectrum of a 3×3 filter to a measured one, and keep only the large departures from it.
+
+    Texture can only add power, so the fit leans on the lower values. The lowest frequencies, which
+    the picture hides, are measured low if anything, and have no say.
+    """
+    angles = torch.linspace(0, torch.pi, len(spectrum), dtype=torch.float64)
+    down, across = torch.cartesian_prod(angles, angles).unbind(1)
+    terms = torch.stack([1 + 0 * down, down.cos(), across.cos(), down.cos() * across.cos()], dim=1)
+    peak, hidden = spectrum.max(), down + across < 1
+    measured = (spectrum.double() / peak).clamp_min(1e-6).sqrt().flatten()
+    trust = weights = ~hidden / (measured + 0.5)
+    for _ in range(3):
+        weighted = terms.mT * weights.square()
+        fit = terms @ torch.linalg.solve(weighted @ terms, weighted @ measured)
+        weights = trust * torch.where(measured > fit, 0.5, 1)
+    least, most = 0.78 * measured, 1.28 * measured
+    fit = torch.where(hidden, fit.maximum(measured), fit.clamp(least, most))
+    return (fit.square() * peak).view_as(spectrum).float()
+
+
 def from_kernel(kernel: Tensor) -> Tensor:
     """The spectrum of white noise convolved with a 2-D kernel, averaged with its mirror image."""
     size = 2 * max(_FINE - 1, *kernel.shape)

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from torch_hosvd import ops
 from torch_hosvd.denoisers.hosvd import HOSVD
-from torch_hosvd.noise import synthesis
+from torch_hosvd.noise import spectrum, synthesis
 
 # Takes a clean (C, H, W) crop in [0, 1] to the clean and the noisy crop, in the units that the
 # denoiser would see them in.
@@ -74,6 +74,26 @@ def white_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor
     if len(clean) == 3 and rng.random() < 0.04:  # a dead channel
         target[2], noisy[2] = 0, 0
     return target, noisy
+
+
+def whitened_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Correlated noise after whitening by a roughly known spectrum, which also sharpens the picture."""
+    clean = clean * (255 / math.exp(rng.normal(math.log(15), 0.6)))
+    sides = rng.uniform(0.03, 0.3) + rng.normal(0, 0.02, 2)
+    taps = [torch.tensor([a, 1 - 2 * a, a], dtype=torch.float32) for a in sides]
+    kernel = torch.outer(*taps)
+    if rng.random() < 0.15:
+        kernel = synthesis.blur(F.pad(kernel, (3,) * 4)[None], rng.uniform(0.4, 1.1))[0]
+    white = synthesis.white(F.pad(0 * clean, (len(kernel) // 2,) * 4), 1.0, rng)
+    noise = F.conv2d(white.unsqueeze(1), kernel[None, None] / kernel.norm()).squeeze(1)
+    errors = torch.from_numpy(rng.normal(0, 0.08, (3, 3))).float().exp()
+    power = spectrum.from_kernel(kernel)
+    gains = spectrum.whitening_gains(
+        power * spectrum.resample(errors, power.shape), clean.shape[1:]
+    )
+    pair = spectrum.filtered(torch.stack([clean, clean + noise]), gains)
+    clean, noisy = pair * math.exp(rng.normal(0, 0.05))
+    return clean, noisy
 
 
 def make_batch(

@@ -27,7 +27,11 @@ from torch_hosvd.training.soap import Soap
 
 CHECKPOINT = "shrinkage checkpoint"
 CROP = 96
-NOISES: dict[str, examples.Corrupt] = {"white": examples.white_noise, "camera": camera_noise}
+NOISES: dict[str, examples.Corrupt] = {
+    "white": examples.white_noise,
+    "correlated": examples.whitened_noise,
+    "camera": camera_noise,
+}
 
 
 @dataclass(frozen=True)
@@ -165,6 +169,9 @@ def _starting_point(recipe: Recipe) -> Steps:
     count = PRESETS.index(recipe.preset) + 1
     steps = Steps() if recipe.start is None else load_steps(recipe.start)[:count]
     generator = torch.Generator().manual_seed(recipe.seed)
+    for step in steps:
+        if step.refiner.is_idle:  # stored as zeros, from which nothing is learned
+            step.refiner.reset_parameters(generator)
     for step in make_steps(count)[len(steps) :]:
         step.rule.reset_parameters(generator)
         step.refiner.reset_parameters(generator)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_hosvd import weights
 from torch_hosvd.denoisers.learned.steps import FORMAT_VERSION, Steps, make_steps
@@ -13,12 +12,21 @@ from torch_hosvd.names import PRESETS
 
 KIND = "shrinkage weights"
 WHITE = weights.FOLDER / "shrinkage.safetensors"
-CAMERA = weights.FOLDER / "shrinkage-camera.safetensors"
+#: For each kind of noise, the shipped file and the largest preset that it holds.
+SHIPPED = {
+    "white": (WHITE, "best"),
+    "correlated": (weights.FOLDER / "shrinkage-correlated.safetensors", "balanced"),
+    "camera": (weights.FOLDER / "shrinkage-camera.safetensors", "balanced"),
+}
 
 
 def save_steps(path: str | os.PathLike[str], steps: Steps, info: Mapping[str, Any]) -> None:
-    """Write steps to a file: the rules in float32, the refiners in 8 bits with a scale per filter."""
-    tensors = steps.state_dict()
+    """Write steps to a file: the rules in float32, the refiners in 8 bits with a scale per filter.
+
+    A refiner that changes nothing is left out.
+    """
+    idle = tuple(f"{i}.refiner." for i, step in enumerate(steps) if step.refiner.is_idle)
+    tensors = {k: v for k, v in steps.state_dict().items() if not k.startswith(idle)}
     for name in [name for name in tensors if ".refiner." in name]:
         scale = tensors[name].abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-12) / 127
         tensors[name], tensors[f"{name}.scale"] = (tensors[name] / scale).round().char(), scale
@@ -35,9 +43,11 @@ def load_steps(path: str | os.PathLike[str], count: int | None = None) -> Steps:
             f"{PRESETS[count - 1]}. Choose one of those, or train with --preset {PRESETS[count - 1]}."
         )
     steps = make_steps(count or held)
-    wanted: dict[str, Tensor] = steps.state_dict()
+    idle = tuple(f"{i}.refiner." for i in range(held) if f"{i}.refiner.exit" not in tensors)
+    wanted = {k: v for k, v in steps.state_dict().items() if not k.startswith(idle)}
     if any(name not in tensors or tensors[name].shape != wanted[name].shape for name in wanted):
         raise ValueError(f"The {KIND} file {path} is damaged (wrong shapes). Train again.")
     with torch.no_grad():
-        steps.load_state_dict({k: tensors[k] * tensors.get(f"{k}.scale", 1) for k in wanted})
+        for name, parameter in wanted.items():
+            parameter.copy_(tensors[name] * tensors.get(f"{name}.scale", 1))
     return steps.requires_grad_(False)

@@ -44,6 +44,11 @@ class Refiner(nn.Module):
         self.exit = kernel(SLOTS * 4, fine)
         self.halo = CELL * (3 + 2 * blocks + (blocks + 2) // 2)  # the reach of all the layers
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether it changes nothing, as before any training."""
+        return not self.exit.any()
+
     @torch.no_grad()
     def reset_parameters(self, generator: torch.Generator) -> None:
         """Set the starting point of training from scratch, at which it changes nothing."""
