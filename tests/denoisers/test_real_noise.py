@@ -77,6 +77,13 @@ def test_a_clean_photograph_stays_clean():
     assert psnr(denoise(clean), clean) > 40
 
 
+def test_coarse_colour_noise_beside_white_grain_is_removed():
+    clean = photo(3, 192)[0]
+    colour = synthesis.correlated(0 * clean, 0.05)
+    noisy = clean + 0.05 * torch.randn(192, 192) + synthesis.blur(colour - colour.mean(0), 0.5)
+    assert psnr(denoise(noisy), clean) > psnr(denoise(noisy, 0.05), clean) + 1
+
+
 def page(size):
     image = Image.new("L", (256, 200), 220)
     for top in range(0, 200, int(1.3 * size)):

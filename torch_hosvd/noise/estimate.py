@@ -1,5 +1,6 @@
 """Finding the simplest model that explains one image's noise."""
 
+import dataclasses
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,9 @@ from torch_hosvd.noise.sigma import estimate_sigma, flat_areas
 from torch_hosvd.ops.checks import check_values
 
 LEAST_BLOCKS = 120  # about 64×64 pixels; fewer cannot tell the kinds of noise apart
-# Noise is white below this unevenness of its spectrum. Texture can raise it to the second figure.
-EVEN, UNEVEN = 1.4, 2.5
+# Noise is white below this unevenness of its spectrum. Texture can raise it to the second figure,
+# and beyond the third it is not white even if the gauge says so.
+EVEN, UNEVEN, STEEP = 1.4, 2.5, 10.0
 CAMERA_GAIN = 1.4  # real cameras' noise reads low; fitted to the PolyU pairs
 CHROMA_GAIN = 1.4  # overstating colour noise pays, on the simulated camera too
 
@@ -54,10 +56,10 @@ class Survey(NamedTuple):
 
     def lines(self, gain: float | None = None) -> tuple[Tensor, Tensor]:
         """Each channel's gain and floor in the data's units, with the gain fitted unless given."""
-        found = []
-        for curve in self.curves():
-            fixed = gain / (self.span or 1) if gain is not None else None if curve.varies else 0.0
-            found.append(curve.line(fixed)[:2])
+        curves = self.curves()
+        if gain is None and not any(curve.varies for curve in curves):
+            gain = 0.0
+        found = [curve.line(gain and gain / (self.span or 1))[:2] for curve in curves]
         gains, floors = torch.tensor(found, dtype=torch.float64).unbind(1)
         return gains * self.span, floors * self.span**2 - gains * self.span * self.offset
 
@@ -89,9 +91,9 @@ def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
     if unevenness > EVEN and (level := drawings.level_in_gaps(survey.coefficients[smooth])):
         return _equal(level * survey.span, len(image))
     if unevenness > EVEN and len(image) in (1, 3):
-        reading = gauge.shipped()(gauge.features(gauge.opponent_blocks(survey.pixels)))
+        reading = gauge.read(survey.pixels)
         kind = gauge.CLASSES[reading.logits.double().mean((0, 2, 3)).argmax()]
-        if kind == "camera" and not gaussian:
+        if not gaussian and (kind == "camera" or (kind == "white" and unevenness > STEEP)):
             return _camera(survey, reading)
         white = white or kind == "white"
         if kind == "correlated":
@@ -100,9 +102,9 @@ def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
             expected = variances.clamp_max(float(1.1 * variance / typical.mean()))
 
     if white:
-        return _white(
-            survey, image, _covariance(survey.coefficients[smooth][..., blocks.RING >= 10])
-        )
+        covariance = _covariance(survey.coefficients[smooth][..., blocks.RING >= 10])
+        model = _white(survey, image, covariance)
+        return _with_coarse_chroma(model, survey) if len(image) == 3 and not gaussian else model
     # Each channel's share is measured on the smooth blocks, and the total follows from the spectrum.
     power, held = spectrum.smoothed(spectrum.from_blocks(expected)), blocks.RING >= 3
     covariance = _covariance(survey.coefficients[smooth][..., held] / variances[held].sqrt())
@@ -134,6 +136,20 @@ def _white(survey: Survey, image: Tensor, covariance: Tensor) -> NoiseModel:
     curve = brightness.measure(relative, survey.means.mean(1))
     covariance = correlation * deviations.outer(deviations)
     return _with_curve("white", covariance, survey, curve.brightness, curve.variance.sqrt())
+
+
+def _with_coarse_chroma(model: NoiseModel, survey: Survey) -> NoiseModel:
+    """JPEG can leave luma noise white and chroma noise coarse. The latter then gets a camera's level."""
+    basis = ops.dct_basis(3, survey.coefficients)
+    energies = (basis.mT[1:] @ survey.coefficients).square().mean(1)
+    if model.kind != "white" or spectrum.unevenness(spectrum.block_variances(energies)[0]) < STEEP:
+        return model
+    basis, camera = basis.double(), _camera(survey, gauge.read(survey.pixels))
+    fine, coarse = (
+        (basis.mT @ basis.new_tensor(m.covariance) @ basis).diagonal() for m in (model, camera)
+    )
+    variances = torch.cat([fine[:1], torch.maximum(fine, coarse)[1:]])
+    return dataclasses.replace(model, covariance=((basis * variances) @ basis.mT).tolist())
 
 
 def _camera(survey: Survey, reading: gauge.Reading) -> NoiseModel:

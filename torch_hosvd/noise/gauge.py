@@ -102,3 +102,8 @@ def shipped() -> Gauge:
         gauge = Gauge()
     gauge.load_state_dict(weights.load(SHIPPED, KIND, FORMAT_VERSION)[0], assign=True)
     return gauge.requires_grad_(False)
+
+
+def read(x: Tensor) -> Reading:
+    """The shipped gauge's reading of grey or RGB ``(B, C, H, W)`` in [0, 1]."""
+    return shipped()(features(opponent_blocks(x)))
