@@ -99,7 +99,7 @@ def mean_power(spectrum: Tensor) -> Tensor:
     return fine[1::2, 1::2].mean()
 
 
-def resample(spectrum: Tensor, shape: tuple[int, int]) -> Tensor:
+def resample(spectrum: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The spectrum on another grid."""
     logarithm = spectrum.clamp_min(spectrum.max() * 1e-6).log()
     return F.interpolate(logarithm[None, None], shape, mode="bilinear", align_corners=True)[
