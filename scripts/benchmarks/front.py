@@ -97,14 +97,8 @@ def _plot(seconds: dict[str, float], quality: dict[str, float], own: list[str]) 
     for name in seconds:
         colour, point = "tab:red" if name in own else "dimgrey", (seconds[name], quality[name])
         axes.plot(*point, "o", color=colour, markerfacecolor="white" if name == DNCNN else colour)
-        above = name in own[:3] or name in (DNCNN, "bm3d")
-        offset, align = (
-            ((-12, 7), "left")
-            if name == DNCNN
-            else ((0, 7), "center")
-            if above
-            else ((6, -10), "left")
-        )
+        above = name in (*own, DNCNN, "bm3d")
+        offset, align = ((0, 7), "center") if above else ((6, -10), "left")
         axes.annotate(name, point, offset, textcoords="offset points", ha=align, color=colour)
     axes.set(
         xscale="log",
