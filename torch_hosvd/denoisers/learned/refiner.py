@@ -89,7 +89,10 @@ class Refiner(nn.Module):
         cells = range(0, height, CELL), range(0, width, CELL)
         whole = Tile(range(batch), *cells, (height, width), CELL, self.halo)
         floats = 4 * 8 * len(self.before) * math.ceil(channels / SLOTS)
-        most = max(1024, schedule.budget(noisy) // (8 * floats))
+        crowded = (
+            noisy.is_cpu and noisy.numel() > 1 << 25
+        )  # the images leave little memory to spare
+        most = max(1024, schedule.budget(noisy) // ((32 if crowded else 8) * floats))
 
         def job(tile: Tile) -> Tensor:
             crops = [None if x is None else tile.crop(x) for x in (noisy, estimate, pilot, level)]
