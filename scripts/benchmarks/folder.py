@@ -17,7 +17,7 @@ from torch_hosvd import LearnedHOSVD
 from torch_hosvd.cli import main
 
 TITLE = "Folders of files"
-FILES, ROUNDS, SIDE, SIGMA = 200, 4, 192, 15
+FILES, ROUNDS, SIDE, SIGMA = 200, 4, 448, 15
 LARGE = 4000, 6000
 PEAK = """
 import sys
@@ -37,7 +37,7 @@ def run(data: Path) -> str:
         "in equal numbers. `LearnedHOSVD()` takes them one by one from memory; `torch-hosvd denoise` "
         f"reads, denoises and writes them. Each takes {FILES // ROUNDS} files in turn, in one warm "
         "process, so the few seconds of start-up are left out. Measuring reads only a sample of a "
-        "large image, and so weighs more on these small ones.\n\n"
+        "large image, and so weighs more the smaller the files are.\n\n"
         + protocol.table(["", "megapixels per second", "share of the bare module"], rows)
         + f"\n\nThe whole process peaks at {peak / 1e9:.2f} GB for one 16-bit colour TIFF of "
         f"{LARGE[0] * LARGE[1] / 1e6:g} megapixels, with `--preset fast` and its noise measured."
