@@ -78,9 +78,8 @@ def estimate_noise(image: Any, *, channel_axis: int | None = None) -> NoiseModel
         channel_axis: As for :func:`denoise`.
 
     Example:
-        >>> model = estimate_noise(np.random.default_rng(0).normal(128, 20, (256, 256)))
-        >>> model.kind, round(model.sigma)
-        ('white', 20)
+        >>> print(estimate_noise(np.random.default_rng(0).normal(128, 20, (256, 256))))
+        white noise, sigma 19.9
     """
     found: list[NoiseModel] = []
 

@@ -1,57 +1,24 @@
-"""Other libraries write the files that read_image reads, and read what write_image writes."""
+"""Each format keeps its depth, alpha and metadata."""
 
-import struct
-import zlib
-
-import cv2
 import numpy as np
 import pytest
-import tifffile
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image, ImageCms, ImageOps, PngImagePlugin
+from PIL import Image, ImageOps, PngImagePlugin
 from PIL.ExifTags import GPS, IFD, Base
 
+from tests.io.files import (
+    ICC,
+    XMP,
+    camera_exif,
+    channels_last,
+    copy,
+    opencv,
+    opencv_write,
+    random,
+)
 from torch_hosvd.io import read_image, write_image
-
-ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/">rated 5</x:xmpmeta>'
-
-
-def random(*shape, dtype="uint8", top=None):
-    rng = np.random.default_rng(0)
-    if np.dtype(dtype).kind == "f":
-        return rng.normal(-3, 1e4, shape).astype(dtype)
-    return rng.integers(np.iinfo(dtype).min, top or np.iinfo(dtype).max, shape, dtype, True)
-
-
-def copy(source, name="out"):
-    target = source.with_name(name if "." in name else name + source.suffix)
-    write_image(target, read_image(source))
-    return target
-
-
-def opencv(path):
-    pixels = cv2.imread(str(path), cv2.IMREAD_UNCHANGED)
-    return pixels if pixels.ndim == 2 else pixels[..., [2, 1, 0, 3][: pixels.shape[2]]]
-
-
-def opencv_write(path, pixels):
-    bgr = pixels if pixels.ndim == 2 else pixels[..., [2, 1, 0, 3][: pixels.shape[2]]]
-    assert cv2.imwrite(str(path), bgr)
-
-
-def channels_last(image):
-    return image.pixels.movedim(-3, -1).squeeze(-1).numpy()
-
-
-def camera_exif(orientation=6):
-    exif = Image.Exif()
-    exif[Base.Orientation], exif[Base.Make] = orientation, "Acme"
-    exif[IFD.Exif] = {Base.ISOSpeedRatings: 6400, Base.DateTimeOriginal: "2020:01:02 03:04:05"}
-    exif[IFD.GPSInfo] = {GPS.GPSLatitudeRef: "N", GPS.GPSLatitude: (48.0, 51.0, 30.5)}
-    return exif.tobytes()
 
 
 @pytest.mark.parametrize(
@@ -175,122 +142,6 @@ def test_a_format_without_exif_is_turned_upright(tmp_path, orientation):
     np.testing.assert_array_equal(opencv(target), ImageOps.exif_transpose(Image.open(source)))
 
 
-STACK = random(3, 40, 48, dtype="uint16")
-COLOUR = random(40, 48, 3)
-TIFFS = {
-    "planar": (COLOUR.transpose(2, 0, 1), {"photometric": "rgb", "planarconfig": "separate"}),
-    "tiled": (COLOUR, {"tile": (16, 16)}),
-    "lzw": (COLOUR, {"compression": "lzw", "predictor": True}),
-    "deflate": (STACK[0], {"compression": "zlib"}),
-    "float predictor": (STACK[0].astype("f4"), {"compression": "zlib", "predictor": True}),
-    "big-endian": (STACK[0], {"byteorder": ">"}),
-    "bigtiff": (STACK[0], {"bigtiff": True}),
-    "white is zero": (COLOUR[..., 0], {"photometric": "miniswhite"}),
-    "packed 12 bits": (STACK[0] >> 4, {"bitspersample": 12}),
-    "five samples": (random(40, 48, 5), {"photometric": "minisblack", "planarconfig": "contig"}),
-    "pages": (STACK, {"photometric": "minisblack", "description": "slide 7", "metadata": None}),
-    "shaped": (STACK, {"photometric": "minisblack", "metadata": {"axes": "TYX"}}),
-    "one set of tags": (STACK, {"photometric": "minisblack", "truncate": True}),
-    "imagej": (
-        random(2, 3, 2, 40, 48, dtype="float32"),
-        {
-            "imagej": True,
-            "byteorder": ">",
-            "metadata": {"axes": "TZCYX", "Info": "µ", "spacing": 2},
-        },
-    ),
-    "imagej, one set of tags": (STACK, {"imagej": True, "truncate": True}),
-    "imagej with a lut": (
-        COLOUR[..., 0],
-        {"imagej": True, "photometric": "palette", "colormap": random(3, 256, dtype="uint16")},
-    ),
-    "ome": (
-        random(2, 3, 40, 48, dtype="int16"),
-        {
-            "ome": True,
-            "photometric": "minisblack",
-            "metadata": {"axes": "ZCYX", "PhysicalSizeX": 2},
-        },
-    ),
-}
-
-
-@pytest.mark.parametrize("kind", TIFFS)
-def test_tiff_keeps_its_layout(tmp_path, kind):
-    pixels, options = TIFFS[kind]
-    source = tmp_path / "in.tif"
-    tifffile.imwrite(source, pixels, resolution=(12.5, 25), resolutionunit="centimeter", **options)
-    assert sum(page.numel() for page in read_image(source).pages) == pixels.size
-    with tifffile.TiffFile(source) as old, tifffile.TiffFile(target := copy(source)) as new:
-        np.testing.assert_array_equal(new.asarray(), old.asarray(), strict=True)
-        for name in ("byteorder", "is_bigtiff", "imagej_metadata", "ome_metadata"):
-            assert getattr(new, name) == getattr(old, name)
-        for name in (
-            "resolution",
-            "resolutionunit",
-            "compression",
-            "tile",
-            "shaped",
-            "photometric",
-        ):
-            assert getattr(new.pages[0], name) == getattr(old.pages[0], name)
-        assert new.series[0].axes == old.series[0].axes
-        if kind != "one set of tags":
-            assert new.pages[0].description == old.pages[0].description
-        if "imagej" in kind:
-            assert new.series[0].dataoffset is not None  # contiguous, as ImageJ needs
-    if kind != "five samples":  # which libtiff's clients do not show
-        (_, before), (_, after) = (cv2.imreadmulti(str(p), flags=-1) for p in (source, target))
-        assert len(before) > 0
-        np.testing.assert_array_equal(after[: len(before)], before)
-
-
-@pytest.mark.parametrize("options", [{"byteorder": ">"}, {"bigtiff": True}])
-def test_tiff_orientation_in_other_layouts(tmp_path, options):
-    tifffile.imwrite(
-        source := tmp_path / "in.tif", COLOUR, extratags=[(274, 3, 1, 8, True)], **options
-    )
-    assert Image.open(copy(source, "out.png")).getexif()[Base.Orientation] == 8
-
-
-def test_a_jpeg_compressed_tiff_is_not_compressed_lossily_again(tmp_path):
-    tifffile.imwrite(source := tmp_path / "in.tif", COLOUR, compression="jpeg")
-    np.testing.assert_array_equal(Image.open(copy(source)), tifffile.imread(source))
-
-
-def test_what_would_show_the_old_pixels_is_left_out(tmp_path):
-    with tifffile.TiffWriter(source := tmp_path / "in.tif") as writer:
-        writer.write(COLOUR, subifds=1, extratags=[(37724, 7, 6, b"layers", True)])
-        writer.write(COLOUR[::2, ::2], subfiletype=1)
-    with pytest.warns(UserWarning, match="layers"), pytest.warns(UserWarning, match="SubIFDs"):
-        result = Image.open(copy(source))
-    assert not {330, 37724} & set(result.tag_v2)
-    np.testing.assert_array_equal(result, COLOUR)
-
-
-def test_pages_without_tags_are_never_dropped(tmp_path):
-    for _ in range(2):
-        tifffile.imwrite(tmp_path / "a.tif", STACK, photometric=1, truncate=True, append=True)
-    with pytest.raises(ValueError, match="several stacks"):
-        read_image(tmp_path / "a.tif")
-
-
-def test_exif_directories_in_a_bigtiff(tmp_path):
-    Image.fromarray(COLOUR).save(source := tmp_path / "in.tif", exif=camera_exif(), big_tiff=True)
-    assert Image.open(copy(source)).getexif().get_ifd(IFD.Exif)[Base.ISOSpeedRatings] == 6400
-
-
-def test_pages_of_different_sizes(tmp_path):
-    pages = [Image.fromarray(COLOUR), Image.fromarray(STACK[0, :9, :7])]
-    pages[0].save(source := tmp_path / "in.tif", save_all=True, append_images=pages[1:])
-    with pytest.raises(ValueError, match="one by one"):
-        _ = read_image(source).pixels
-    result = Image.open(copy(source))
-    for number, page in enumerate(pages):
-        result.seek(number)
-        np.testing.assert_array_equal(result, page)
-
-
 @pytest.mark.parametrize(
     ("shape", "read_as"),
     [
@@ -316,87 +167,3 @@ def test_plain_pgm_keeps_its_levels(tmp_path, newline):
     (source := tmp_path / "in.pgm").write_bytes(text.replace("\n", newline).encode())
     assert read_image(source).pixels.tolist() == [[[0, 1, 2], [998, 999, 1000]]]
     assert copy(source).read_bytes().startswith(b"P5\n# scan 1\n# size\n3 2\n1000\n\0\0\0\1")
-
-
-@pytest.mark.parametrize(
-    ("pixels", "target", "cause"),
-    [
-        (random(8, 8, dtype="uint16"), "a.jpg", "JPEG cannot hold 16-bit"),
-        (random(8, 8, dtype="uint16"), "a.webp", "WEBP cannot hold 16-bit"),
-        (random(8, 8, dtype="float32"), "a.png", "float32"),
-        (random(8, 8, dtype="int16"), "a.pgm", "int16"),
-        (random(8, 8, 4), "a.jpg", "alpha"),
-        (random(8, 8, 4), "a.ppm", "alpha"),
-        (random(5, 8, 8), "a.png", "5 pages"),
-    ],
-)
-def test_a_loss_is_refused(tmp_path, pixels, target, cause):
-    tifffile.imwrite(source := tmp_path / "in.tif", pixels)
-    with pytest.raises(ValueError, match=cause):
-        copy(source, target)
-    assert list(tmp_path.iterdir()) == [source]
-
-
-@pytest.mark.parametrize("suffix", ["png", "tif", "bmp", "pbm"])
-def test_one_bit_is_refused(tmp_path, suffix):
-    Image.fromarray(COLOUR).convert("1").save(tmp_path / f"in.{suffix}")
-    with pytest.raises(ValueError, match="1-bit"):
-        read_image(tmp_path / f"in.{suffix}")
-
-
-@pytest.mark.parametrize("suffix", ["png", "webp", "gif"])
-def test_animation_is_refused(tmp_path, suffix):
-    first, second = Image.fromarray(COLOUR), Image.fromarray(255 - COLOUR)
-    first.save(tmp_path / f"in.{suffix}", save_all=True, append_images=[second])
-    with pytest.raises(ValueError, match=r": It .*animated"):
-        read_image(tmp_path / f"in.{suffix}")
-
-
-def test_a_raw_file_is_not_mistaken_for_its_preview(tmp_path):
-    tifffile.imwrite(tmp_path / "a.NEF", COLOUR)
-    with pytest.raises(ValueError, match="raw file"):
-        read_image(tmp_path / "a.NEF")
-
-
-@pytest.mark.parametrize(
-    "suffix", ["png", "jpg", "tif", "webp", "bmp", "ppm", "npy", "pages", "imagej"]
-)
-@settings(max_examples=12)
-@given(kept=st.floats(0, 0.9))
-def test_a_truncated_file_is_named(tmp_path_factory, suffix, kept):
-    path = tmp_path_factory.mktemp("t") / f"cut.{suffix}"
-    if suffix in TIFFS:
-        tifffile.imwrite(path, TIFFS[suffix][0], **TIFFS[suffix][1])
-    elif suffix == "npy":
-        np.save(path, COLOUR)
-    else:
-        Image.fromarray(COLOUR).save(path)
-    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
-    with pytest.raises(ValueError, match=f"cut.{suffix}: It"):
-        read_image(path)
-
-
-def test_a_huge_claim_is_refused_from_the_header(tmp_path):
-    header = b"IHDR" + struct.pack(">IIBBBBB", 60000, 60000, 8, 2, 0, 0, 0)
-    png = b"\x89PNG\r\n\x1a\n\0\0\0\r" + header + zlib.crc32(header).to_bytes(4)
-    (tmp_path / "a.png").write_bytes(png)
-    (tmp_path / "a.pgm").write_bytes(b"P5 60000 60000 255 ")
-    with (tmp_path / "a.npy").open("wb") as file:
-        claim = {"descr": "u1", "fortran_order": False, "shape": (60000, 60000)}
-        np.lib.format.write_array_header_1_0(file, claim)
-    tifffile.imwrite(tmp_path / "a.tif", COLOUR, metadata=None)
-    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as tif:
-        for name in ("ImageWidth", "ImageLength"):
-            tif.pages[0].tags[name].overwrite(60000)
-    for path in tmp_path.iterdir():
-        with pytest.raises(ValueError, match="claims 3600 megapixels, over the limit of 500"):
-            read_image(path)
-
-
-@pytest.mark.parametrize("suffix", ["png", "jpg", "tif", "webp", "bmp", "ppm"])
-def test_the_limit_is_ours_alone(tmp_path, monkeypatch, suffix):
-    Image.fromarray(COLOUR).save(path := tmp_path / f"a.{suffix}")
-    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
-    assert read_image(path, max_megapixels=0.002).pixels.shape == (3, 40, 48)
-    with pytest.raises(ValueError, match="max-megapixels"):
-        read_image(path, max_megapixels=0.001)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -24,12 +25,16 @@ SHRINK, SMALL_LEVEL, SMALL_SHARE = 4, 0.3, 0.7  # of the copy that shows a camer
 SOFTENING = 0.15  # the most that it moves a pixel, in noise levels; fitted to the PolyU pairs
 
 
-@functools.cache
 def learned(preset: str, device: torch.device, noise: str = "white") -> LearnedHOSVD:
     """The shared, frozen denoiser for a kind of noise, at that preset or the largest that there is."""
     path, largest = SHIPPED[noise]
+    return _load(path, min(preset, largest, key=PRESETS.index), device)
+
+
+@functools.cache
+def _load(path: Path, preset: str, device: torch.device) -> LearnedHOSVD:
     with torch.inference_mode(False):  # it outlives this call
-        return LearnedHOSVD(min(preset, largest, key=PRESETS.index), weights=path).to(device)
+        return LearnedHOSVD(preset, weights=path).to(device)
 
 
 @torch.no_grad()

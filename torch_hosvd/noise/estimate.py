@@ -59,7 +59,8 @@ class Survey(NamedTuple):
         curves = self.curves()
         if gain is None and not any(curve.varies for curve in curves):
             gain = 0.0
-        found = [curve.line(gain and gain / (self.span or 1))[:2] for curve in curves]
+        fixed = None if gain is None else gain / (self.span or 1)
+        found = [curve.line(fixed)[:2] for curve in curves]
         gains, floors = torch.tensor(found, dtype=torch.float64).unbind(1)
         return gains * self.span, floors * self.span**2 - gains * self.span * self.offset
 
@@ -104,7 +105,9 @@ def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
     if white:
         covariance = _covariance(survey.coefficients[smooth][..., blocks.RING >= 10])
         model = _white(survey, image, covariance)
-        return _with_coarse_chroma(model, survey) if len(image) == 3 and not gaussian else model
+        if model.kind == "white" and len(image) == 3 and not gaussian:
+            return _with_coarse_chroma(model, survey)
+        return model
     # Each channel's share is measured on the smooth blocks, and the total follows from the spectrum.
     power, held = spectrum.smoothed(spectrum.from_blocks(expected)), blocks.RING >= 3
     covariance = _covariance(survey.coefficients[smooth][..., held] / variances[held].sqrt())
@@ -142,7 +145,7 @@ def _with_coarse_chroma(model: NoiseModel, survey: Survey) -> NoiseModel:
     """JPEG can leave luma noise white and chroma noise coarse. The latter then gets a camera's level."""
     basis = ops.dct_basis(3, survey.coefficients)
     energies = (basis.mT[1:] @ survey.coefficients).square().mean(1)
-    if model.kind != "white" or spectrum.unevenness(spectrum.block_variances(energies)[0]) < STEEP:
+    if spectrum.unevenness(spectrum.block_variances(energies)[0]) < STEEP:
         return model
     basis, camera = basis.double(), _camera(survey, gauge.read(survey.pixels))
     fine, coarse = (

@@ -89,9 +89,7 @@ class Refiner(nn.Module):
         cells = range(0, height, CELL), range(0, width, CELL)
         whole = Tile(range(batch), *cells, (height, width), CELL, self.halo)
         floats = 4 * 8 * len(self.before) * math.ceil(channels / SLOTS)
-        crowded = (
-            noisy.is_cpu and noisy.numel() > 1 << 25
-        )  # the images leave little memory to spare
+        crowded = noisy.is_cpu and noisy.numel() > 1 << 25  # little memory to spare
         most = max(1024, schedule.budget(noisy) // ((32 if crowded else 8) * floats))
 
         def job(tile: Tile) -> Tensor:
