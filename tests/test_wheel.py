@@ -39,7 +39,7 @@ def install(source, folder):
     python = shutil.which("python", path=paths["scripts"])
     command = [*PIP, "--python", python, "install", "--no-deps", "--ignore-installed", source]
     subprocess.run(command, check=True)
-    for path in Path(paths["purelib"]).glob("torch_hosvd/kernels/*.py"):
+    for path in Path(paths["purelib"]).glob("torch_hosvd/backends/cpu/*.py"):
         os.utime(path, (1e9, 1e9))  # numba goes by the date; the kernels' names hash their content
     return shutil.which("torch-hosvd", path=paths["scripts"])
 

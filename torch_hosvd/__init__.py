@@ -11,32 +11,32 @@ from torch_hosvd.names import METHODS as _METHODS
 if TYPE_CHECKING:
     from torch_hosvd.api import denoise as denoise
     from torch_hosvd.api import estimate_noise as estimate_noise
-    from torch_hosvd.denoisers.anscombe import Anscombe as Anscombe
-    from torch_hosvd.denoisers.base import Denoiser as Denoiser
-    from torch_hosvd.denoisers.da3d import DA3D as DA3D
-    from torch_hosvd.denoisers.dct3d import DCT3D as DCT3D
-    from torch_hosvd.denoisers.hosvd import HOSVD as HOSVD
-    from torch_hosvd.denoisers.iterative import IterativeHOSVD as IterativeHOSVD
-    from torch_hosvd.denoisers.learned import LearnedHOSVD as LearnedHOSVD
-    from torch_hosvd.denoisers.lpg_pca import LPGPCA as LPGPCA
-    from torch_hosvd.denoisers.nl_means import NLMeans as NLMeans
-    from torch_hosvd.denoisers.nlsvd import NLSVD as NLSVD
-    from torch_hosvd.denoisers.patch_pca import GlobalPCA as GlobalPCA
-    from torch_hosvd.denoisers.patch_pca import HierarchicalPCA as HierarchicalPCA
-    from torch_hosvd.denoisers.patch_pca import LocalPCA as LocalPCA
-    from torch_hosvd.denoisers.patch_svd import PatchSVD as PatchSVD
-    from torch_hosvd.denoisers.selection import select_patch_size as select_patch_size
-    from torch_hosvd.denoisers.sos import SOSBoosting as SOSBoosting
-    from torch_hosvd.denoisers.spatial_adaptation import (
-        OptimalSpatialAdaptation as OptimalSpatialAdaptation,
-    )
-    from torch_hosvd.denoisers.steering_kernel import (
-        SteeringKernelRegression as SteeringKernelRegression,
-    )
-    from torch_hosvd.denoisers.whitened import Whitened as Whitened
+    from torch_hosvd.core.denoiser import Denoiser as Denoiser
+    from torch_hosvd.learned import LearnedHOSVD as LearnedHOSVD
     from torch_hosvd.noise import NoiseModel as NoiseModel
     from torch_hosvd.noise import estimate_sigma as estimate_sigma
     from torch_hosvd.ops import hosvd as hosvd
+    from torch_hosvd.papers.anscombe import Anscombe as Anscombe
+    from torch_hosvd.papers.da3d import DA3D as DA3D
+    from torch_hosvd.papers.dct3d import DCT3D as DCT3D
+    from torch_hosvd.papers.hosvd import HOSVD as HOSVD
+    from torch_hosvd.papers.iterative import IterativeHOSVD as IterativeHOSVD
+    from torch_hosvd.papers.lpg_pca import LPGPCA as LPGPCA
+    from torch_hosvd.papers.nl_means import NLMeans as NLMeans
+    from torch_hosvd.papers.nlsvd import NLSVD as NLSVD
+    from torch_hosvd.papers.patch_pca import GlobalPCA as GlobalPCA
+    from torch_hosvd.papers.patch_pca import HierarchicalPCA as HierarchicalPCA
+    from torch_hosvd.papers.patch_pca import LocalPCA as LocalPCA
+    from torch_hosvd.papers.patch_svd import PatchSVD as PatchSVD
+    from torch_hosvd.papers.selection import select_patch_size as select_patch_size
+    from torch_hosvd.papers.sos import SOSBoosting as SOSBoosting
+    from torch_hosvd.papers.spatial_adaptation import (
+        OptimalSpatialAdaptation as OptimalSpatialAdaptation,
+    )
+    from torch_hosvd.papers.steering_kernel import (
+        SteeringKernelRegression as SteeringKernelRegression,
+    )
+    from torch_hosvd.papers.whitened import Whitened as Whitened
 
 __version__ = "0.1.0"
 
@@ -46,13 +46,13 @@ _HOMES = {
     "estimate_sigma": "noise",
     "NoiseModel": "noise",
     "hosvd": "ops",
-    "Denoiser": "denoisers.base",
-    **{name: f"denoisers.{module}" for module, name in _METHODS.values()},
-    "Anscombe": "denoisers.anscombe",
-    "Whitened": "denoisers.whitened",
-    "DA3D": "denoisers.da3d",
-    "SOSBoosting": "denoisers.sos",
-    "select_patch_size": "denoisers.selection",
+    "Denoiser": "core.denoiser",
+    **{name: module for module, name in _METHODS.values()},
+    "Anscombe": "papers.anscombe",
+    "Whitened": "papers.whitened",
+    "DA3D": "papers.da3d",
+    "SOSBoosting": "papers.sos",
+    "select_patch_size": "papers.selection",
 }
 _MODULES = ("gmm", "io", "samples", "transforms")
 

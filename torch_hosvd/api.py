@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torch_hosvd.denoisers import blind
+from torch_hosvd.learned import blind
 from torch_hosvd.names import PRESETS
 from torch_hosvd.noise import NoiseModel
 from torch_hosvd.noise import estimate_noise as measure_noise

@@ -3,20 +3,20 @@
 PRESETS = ("fast", "balanced", "best")
 BACKENDS = ("auto", "svd", "eigh", "fused")
 
-# --method name: (module in torch_hosvd.denoisers, class). Listing a method here also puts it
+# --method name: (module in torch_hosvd, class). Listing a method here also puts it
 # through the contract tests.
 METHODS = {
     "learned": ("learned", "LearnedHOSVD"),
-    "hosvd": ("hosvd", "HOSVD"),
-    "iterative-hosvd": ("iterative", "IterativeHOSVD"),
-    "nlsvd": ("nlsvd", "NLSVD"),
-    "patch-svd": ("patch_svd", "PatchSVD"),
-    "dct3d": ("dct3d", "DCT3D"),
-    "lpg-pca": ("lpg_pca", "LPGPCA"),
-    "global-pca": ("patch_pca", "GlobalPCA"),
-    "hierarchical-pca": ("patch_pca", "HierarchicalPCA"),
-    "local-pca": ("patch_pca", "LocalPCA"),
-    "nl-means": ("nl_means", "NLMeans"),
-    "steering-kernel": ("steering_kernel", "SteeringKernelRegression"),
-    "spatial-adaptation": ("spatial_adaptation", "OptimalSpatialAdaptation"),
+    "hosvd": ("papers.hosvd", "HOSVD"),
+    "iterative-hosvd": ("papers.iterative", "IterativeHOSVD"),
+    "nlsvd": ("papers.nlsvd", "NLSVD"),
+    "patch-svd": ("papers.patch_svd", "PatchSVD"),
+    "dct3d": ("papers.dct3d", "DCT3D"),
+    "lpg-pca": ("papers.lpg_pca", "LPGPCA"),
+    "global-pca": ("papers.patch_pca", "GlobalPCA"),
+    "hierarchical-pca": ("papers.patch_pca", "HierarchicalPCA"),
+    "local-pca": ("papers.patch_pca", "LocalPCA"),
+    "nl-means": ("papers.nl_means", "NLMeans"),
+    "steering-kernel": ("papers.steering_kernel", "SteeringKernelRegression"),
+    "spatial-adaptation": ("papers.spatial_adaptation", "OptimalSpatialAdaptation"),
 }

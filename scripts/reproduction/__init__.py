@@ -1,1 +1,1 @@
-"""One module per paper. Each has ``run(lab) -> str``, which returns its tables as Markdown."""
+"""One module per paper. Each has ``run(dataset) -> str``, which returns its tables as Markdown."""

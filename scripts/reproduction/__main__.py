@@ -5,7 +5,7 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-from reproduction.lab import ROOT, Lab
+from reproduction.experiments import ROOT, Dataset
 
 PAGE = ROOT / "docs" / "reproduction.md"
 
@@ -25,7 +25,11 @@ if not (arguments.images / "set12").is_dir():
     )
 
 for name in arguments.papers or papers:
-    text = import_module(f"reproduction.{name}").run(Lab(arguments.images, arguments.fresh)).strip()
+    text = (
+        import_module(f"reproduction.{name}")
+        .run(Dataset(arguments.images, arguments.fresh))
+        .strip()
+    )
     if not text:
         print(f"{name}: none of its images is at hand, so its tables stay as they are.\n")
         continue

@@ -1,6 +1,6 @@
 """Deledalle, Salmon and Dalalyan (2011): the PSNR of the three patch PCAs, with a hard threshold."""
 
-from reproduction.lab import Lab, cells, table
+from reproduction.experiments import Dataset, cells, table
 from torch_hosvd import GlobalPCA, HierarchicalPCA, LocalPCA
 
 SETTINGS = {5: (2.5, 17), 10: (2.5, 21), 20: (2.75, 23)}  # by sigma: threshold, window
@@ -13,7 +13,7 @@ FIGURES = {  # at each of those levels: global, hierarchical, local
 }
 
 
-def run(lab: Lab) -> str:
+def run(dataset: Dataset) -> str:
     rows = []
     for level, (sigma, (threshold, window)) in enumerate(SETTINGS.items()):
         methods = [
@@ -21,7 +21,7 @@ def run(lab: Lab) -> str:
             HierarchicalPCA(threshold=threshold),
             LocalPCA(threshold=threshold, window_size=window),
         ]
-        for trial in lab.trials(FIGURES, sigma, quantised=False):
+        for trial in dataset.trials(FIGURES, sigma, quantised=False):
             figures = map(cells, FIGURES[trial.name][level], map(trial.psnr, methods))
             rows.append([trial.name, sigma, *figures])
     return table(["image", "σ", "`GlobalPCA`", "`HierarchicalPCA`", "`LocalPCA`"], rows)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from statistics import fmean
 
-from reproduction.lab import Lab, Trial, table
+from reproduction.experiments import Dataset, Trial, table
 from torch_hosvd import DA3D, HOSVD, SOSBoosting
-from torch_hosvd.denoisers.oracle import oracle_hosvd
+from torch_hosvd.papers.oracle import oracle_hosvd
 
 SETS = {"grey": ["cameraman", "house"], "colour": ["Kodak 03", "Kodak 23"]}
 STUDIES = {  # a setting: its values, and what the paper concludes
@@ -19,13 +19,14 @@ STUDIES = {  # a setting: its values, and what the paper concludes
 }
 
 
-def run(lab: Lab) -> str:
-    return _studies(lab) + _extensions(lab)
+def run(dataset: Dataset) -> str:
+    return _studies(dataset) + _extensions(dataset)
 
 
-def _sets(lab: Lab, sigma: float) -> dict[str, list[Trial]]:
+def _sets(dataset: Dataset, sigma: float) -> dict[str, list[Trial]]:
     found = {
-        kind: lab.trials(names, sigma, quantised=False, crop=256) for kind, names in SETS.items()
+        kind: dataset.trials(names, sigma, quantised=False, crop=256)
+        for kind, names in SETS.items()
     }
     return {kind: trials for kind, trials in found.items() if trials}
 
@@ -34,8 +35,8 @@ def _mean(trials: list[Trial], method: Callable) -> float:
     return fmean(trial.psnr(method) for trial in trials)
 
 
-def _studies(lab: Lab) -> str:
-    sets = _sets(lab, 25)
+def _studies(dataset: Dataset) -> str:
+    sets = _sets(dataset, 25)
     if not sets:
         return ""
     base = {kind: _mean(trials, HOSVD(color="opp")) for kind, trials in sets.items()}
@@ -50,10 +51,10 @@ def _studies(lab: Lab) -> str:
     return table(["setting, at σ 25", "values", *sets, "the paper finds"], rows)
 
 
-def _extensions(lab: Lab) -> str:
+def _extensions(dataset: Dataset) -> str:
     hosvd, rows = HOSVD(color="opp"), []
     for sigma in (15, 25, 50):
-        for kind, trials in _sets(lab, sigma).items():
+        for kind, trials in _sets(dataset, sigma).items():
             base = _mean(trials, hosvd)
             others = (DA3D(hosvd), SOSBoosting(hosvd), oracle_hosvd)
             rows.append([kind, sigma, base, *(f"{_mean(trials, m) - base:+.2f}" for m in others)])

@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from reproduction.lab import Lab, table
+from reproduction.experiments import Dataset, table
 from torch_hosvd import DCT3D, HOSVD, LPGPCA, NLSVD, NLMeans, PatchSVD, select_patch_size
-from torch_hosvd.denoisers.oracle import oracle_svd
-from torch_hosvd.denoisers.selection import select_sigma
+from torch_hosvd.papers.oracle import oracle_svd
+from torch_hosvd.papers.selection import select_sigma
 
 # The paper's name for a method, ours, sigma, and the paper's PSNR on each image.
 ROWS = [
@@ -30,22 +30,24 @@ ROWS = [
 ]  # fmt: skip
 
 
-def run(lab: Lab) -> str:
+def run(dataset: Dataset) -> str:
     rows = []
     for name, method, sigma, figures in ROWS:
-        for trial in lab.trials(figures, sigma, quantised=True):
+        for trial in dataset.trials(figures, sigma, quantised=True):
             paper, ours = figures[trial.name], trial.psnr(method)
             rows.append([name, trial.name, sigma, paper, ours, f"{ours - paper:+.2f}"])
-    return table(["method", "image", "σ", "paper", "ours", "difference"], rows) + _selection(lab)
+    return table(["method", "image", "σ", "paper", "ours", "difference"], rows) + _selection(
+        dataset
+    )
 
 
-def _selection(lab: Lab) -> str:
+def _selection(dataset: Dataset) -> str:
     rows = []
-    for trial in lab.trials(["Barbara"], 20, quantised=True):
+    for trial in dataset.trials(["Barbara"], 20, quantised=True):
         size = int(trial.measure("select_patch_size", partial(select_patch_size, trial.noisy, 20)))
         rows.append(["patch size, of 3 to 16", trial.name, 20, 11, size])
         rows.append(["NL-SVD's PSNR at that size", trial.name, 20, 30.958, trial.psnr(NLSVD(size))])
-    for trial in lab.trials(["boat"], 20, quantised=True):
+    for trial in dataset.trials(["boat"], 20, quantised=True):
         sigma = trial.measure("select_sigma", partial(select_sigma, trial.noisy, range(2, 83, 5)))
         rows.append(["σ, of 2, 7, …, 82", trial.name, 20, "a plot", int(sigma)])
     return table(["chosen by residual correlation", "image", "σ", "paper", "ours"], rows)

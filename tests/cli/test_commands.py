@@ -13,8 +13,8 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import torch_hosvd
 from tests.cli.pictures import pair, save
 from tests.helpers import add_noise, photo
-from torch_hosvd.batch import scoring
 from torch_hosvd.cli.progress import Progress
+from torch_hosvd.evaluation import scoring
 
 
 def test_help_does_not_import_torch():

@@ -10,9 +10,9 @@ from PIL import Image, ImageOps
 
 import torch_hosvd
 from tests.cli.pictures import gain, pair, report, save, tree
-from torch_hosvd.batch.removal import Remover
-from torch_hosvd.denoisers.learned.files import save_steps
-from torch_hosvd.denoisers.learned.steps import make_steps
+from torch_hosvd.folders.method import Method
+from torch_hosvd.learned.files import save_steps
+from torch_hosvd.learned.v1.steps import make_steps
 
 
 def test_formats_are_told_by_content_and_kept(run):
@@ -244,7 +244,7 @@ def test_a_full_disk_stops_the_work_and_a_second_run_does_the_rest(run, monkeypa
 def test_ctrl_c_leaves_whole_files_and_a_report(run, monkeypatch):
     for i in range(5):
         save(f"in/{i}.png", 1, 16)
-    calls, original = iter(range(3)), Remover.__call__
+    calls, original = iter(range(3)), Method.__call__
 
     def interrupted(*arguments):
         if next(calls, None) is None:
@@ -252,7 +252,7 @@ def test_ctrl_c_leaves_whole_files_and_a_report(run, monkeypatch):
         return original(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Remover, "__call__", interrupted)
+        patch.setattr(Method, "__call__", interrupted)
         assert run("denoise", "in", "-o", "out", "--report", "report.jsonl").code == 130
     assert set(tree("out")) == {"0.png", "1.png", "2.png"}
     assert report()[0]["outcome"] == "denoised"

@@ -3,7 +3,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_hosvd import kernels, ops
+from torch_hosvd import ops
+from torch_hosvd.backends import cpu as kernels
 
 
 @given(st.integers(1, 8), st.integers(0, 30), st.data())

@@ -6,7 +6,7 @@ import torch
 from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import LearnedHOSVD, samples, weights
 from torch_hosvd.cli import main
-from torch_hosvd.denoisers.learned.files import SHIPPED, WHITE, load_steps
+from torch_hosvd.learned.files import SHIPPED, WHITE, load_steps
 from torch_hosvd.noise import gauge
 from torch_hosvd.stage import Engine
 from torch_hosvd.training.shrinkage import Recipe, train

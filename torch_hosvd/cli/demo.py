@@ -30,11 +30,11 @@ def command(
 ) -> None:
     """Denoise one photograph, and show it before and after."""
     from torch_hosvd import samples
-    from torch_hosvd.batch import scoring
-    from torch_hosvd.batch.plan import check_spares
-    from torch_hosvd.batch.ranks import choose_device
-    from torch_hosvd.batch.removal import Remover
-    from torch_hosvd.batch.sheet import panel, shown, write_sheet
+    from torch_hosvd.evaluation import scoring
+    from torch_hosvd.evaluation.montage import panel, shown, write_montage
+    from torch_hosvd.folders.jobs import check_spares
+    from torch_hosvd.folders.method import Method
+    from torch_hosvd.folders.ranks import choose_device
     from torch_hosvd.io import formats, read_image
 
     sigma = 25.0 if file is None and sigma is None else sigma or None
@@ -49,10 +49,10 @@ def command(
     noisy = scoring.add_noise(original, sigma, seed=0)[0] if sigma else original
     channels, height, width = original.shape
     say(f"{source.name}: {width}×{height}, {'grey' if channels == 1 else 'colour'}, on {where}")
-    remover = Remover.of(method, preset, where)
+    denoiser = Method.of(method, preset, where)
     say("Preparing the kernels; the first run compiles them, which can take a minute.")
-    say(f"First call: {scoring.warm_up(remover, channels):.2f} s")
-    result, found, seconds = scoring.timed(remover, noisy, sigma)
+    say(f"First call: {scoring.warm_up(denoiser, channels):.2f} s")
+    result, found, seconds = scoring.timed(denoiser, noisy, sigma)
     say(f"Denoising: {seconds:.2f} s")
     limits = scoring.value_range(original)
     before, after = f"before: sigma {found.sigma:.3g}", f"after: {method}"
@@ -64,5 +64,5 @@ def command(
         before, after = f"{before}, {was.psnr:.2f} dB", f"{after}, {now.psnr:.2f} dB"
     else:
         say(f"Found {found}. There is no PSNR without a clean original: see --sigma.")
-    write_sheet(output, [[panel(before, noisy, *limits), panel(after, result, *limits)]])
+    write_montage(output, [[panel(before, noisy, *limits), panel(after, result, *limits)]])
     say(f"Wrote {output}")

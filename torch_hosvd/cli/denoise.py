@@ -11,7 +11,7 @@ from torch_hosvd.cli.progress import Progress
 from torch_hosvd.cli.terminal import complain, say
 
 if TYPE_CHECKING:
-    from torch_hosvd.batch.report import Result
+    from torch_hosvd.folders.report import Result
 
 
 def command(
@@ -65,11 +65,11 @@ def command(
     """
     import torch
 
-    from torch_hosvd.batch.pipeline import Pipeline
-    from torch_hosvd.batch.plan import check_spares, plan
-    from torch_hosvd.batch.ranks import choose_device, joined
-    from torch_hosvd.batch.removal import Remover
-    from torch_hosvd.batch.report import write_report
+    from torch_hosvd.folders.jobs import check_spares, plan
+    from torch_hosvd.folders.method import Method
+    from torch_hosvd.folders.pipeline import Pipeline
+    from torch_hosvd.folders.ranks import choose_device, joined
+    from torch_hosvd.folders.report import write_report
     from torch_hosvd.io.atomic import sweep
 
     with options.usage():
@@ -77,11 +77,11 @@ def command(
         jobs, others = plan(inputs, output, format)
         if report:
             check_spares(report, [p for job in jobs for p in (job.source, job.target)], "--report")
-        remover = Remover.of(method, preset, where, strength, weights)
+        denoiser = Method.of(method, preset, where, strength, weights)
     if threads:
         torch.set_num_threads(threads)
     batch_size = batch_size or (1 if where.type == "cpu" else 8)
-    pipeline = Pipeline(remover, sigma, batch_size, overwrite, quality, max_megapixels)
+    pipeline = Pipeline(denoiser, sigma, batch_size, overwrite, quality, max_megapixels)
     results: list[Result] = []
     with joined() as ranks:
         mine = ranks.share(jobs)

@@ -19,9 +19,9 @@ def command(
 ) -> None:
     """Describe the noise in each file, in the file's levels."""
     from torch_hosvd.api import estimate_noise
-    from torch_hosvd.batch import chart
-    from torch_hosvd.batch.plan import check_spares, find_images
-    from torch_hosvd.batch.report import explain
+    from torch_hosvd.evaluation import chart
+    from torch_hosvd.folders.jobs import check_spares, find_images
+    from torch_hosvd.folders.report import explain
     from torch_hosvd.io import read_image
 
     with options.usage():

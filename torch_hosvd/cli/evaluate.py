@@ -42,11 +42,11 @@ def command(
     """Add noise to clean images, and score methods on them."""
     import torch
 
-    from torch_hosvd.batch.evaluation import Evaluation
-    from torch_hosvd.batch.plan import check_spares, find_images
-    from torch_hosvd.batch.ranks import choose_device
-    from torch_hosvd.batch.removal import Remover
-    from torch_hosvd.batch.report import explain
+    from torch_hosvd.evaluation.comparison import Evaluation
+    from torch_hosvd.folders.jobs import check_spares, find_images
+    from torch_hosvd.folders.method import Method
+    from torch_hosvd.folders.ranks import choose_device
+    from torch_hosvd.folders.report import explain
     from torch_hosvd.io import formats, read_image
     from torch_hosvd.ops.checks import check_positive
 
@@ -60,9 +60,9 @@ def command(
             formats.by_name(picture.suffix[1:])
     if threads:
         torch.set_num_threads(threads)
-    removers = {str(name): Remover.of(name, preset, where) for name in method or [options.LEARNED]}
+    methods = {str(name): Method.of(name, preset, where) for name in method or [options.LEARNED]}
     evaluation, seeds, failed = (
-        Evaluation(removers, sigma, noise, blind),
+        Evaluation(methods, sigma, noise, blind),
         itertools.count(seed),
         False,
     )

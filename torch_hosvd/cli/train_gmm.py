@@ -35,7 +35,7 @@ def command(
 ) -> None:
     """Train IterativeHOSVD's patch prior on a folder of clean images. Run it again to resume."""
     from torch_hosvd import gmm
-    from torch_hosvd.batch.ranks import choose_device, joined
+    from torch_hosvd.folders.ranks import choose_device, joined
     from torch_hosvd.training.photos import read_photos
 
     check_output(output, overwrite)

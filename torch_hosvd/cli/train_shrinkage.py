@@ -42,7 +42,7 @@ def command(
     ] = False,
 ) -> None:
     """Train or tune LearnedHOSVD on a folder of clean images. Run it again to resume."""
-    from torch_hosvd.denoisers.learned.files import SHIPPED
+    from torch_hosvd.learned.files import SHIPPED
     from torch_hosvd.training.photos import read_photos
     from torch_hosvd.training.shrinkage import CROP, Recipe, Status, train
 

@@ -9,6 +9,8 @@ from torch.autograd.function import once_differentiable
 
 # Takes unfoldings (*batch, I, J) and an optional row mask (*batch, I) to factors (*batch, I, I).
 Solver = Callable[[Tensor, Tensor | None], Tensor]
+# The largest mean, in units of sigma, beside which a float32 Gram matrix still resolves the detail.
+MAX_MEAN = 32.0
 
 
 def hosvd(x: Tensor, modes: Sequence[int]) -> tuple[Tensor, list[Tensor]]:

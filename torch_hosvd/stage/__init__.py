@@ -8,7 +8,7 @@ from torch_hosvd.stage.grouping import Grouping, Nearest
 from torch_hosvd.stage.learned import LearnedRule
 from torch_hosvd.stage.rules import HardThreshold, Rule, Wiener
 from torch_hosvd.stage.stage import Stage
-from torch_hosvd.stage.tiles import Tile
+from torch_hosvd.tiling import Tile
 
 __all__ = [
     "Engine",

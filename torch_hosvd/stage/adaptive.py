@@ -11,7 +11,7 @@ from torch_hosvd.ops import dct_basis
 from torch_hosvd.stage.rules import Rule
 
 if TYPE_CHECKING:
-    from torch_hosvd import kernels
+    from torch_hosvd.backends import cpu as kernels
 
 SMOOTHNESS = 30.0  # in units of how far noise alone moves the eigenvalues of a Gram matrix
 
@@ -50,6 +50,6 @@ class AdaptiveThreshold(Rule):
         return [like.new_zeros(members, 0), like.new_zeros(channels, channels), spatial, spatial]
 
     def twin(self) -> "kernels.Rule":
-        from torch_hosvd import kernels
+        from torch_hosvd.backends import cpu as kernels
 
         return kernels.Rule.adaptive_threshold(self.strength, self.soft)

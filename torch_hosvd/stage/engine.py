@@ -55,7 +55,7 @@ class Engine:
     def solver(self) -> ops.Solver:
         """The function that takes unfoldings to factors on the torch path."""
         if self.compiled:
-            from torch_hosvd import kernels
+            from torch_hosvd.backends import cpu as kernels
 
             return kernels.eigh_factor
         return ops.svd_factor if self.name == "svd" else ops.eigh_factor

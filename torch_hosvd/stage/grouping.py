@@ -6,7 +6,7 @@ from typing import Protocol
 from torch import Tensor
 
 from torch_hosvd import ops
-from torch_hosvd.stage.tiles import Tile
+from torch_hosvd.tiling import Tile
 
 
 class Grouping(Protocol):
@@ -60,7 +60,7 @@ class Nearest:
             limit = guide.new_full(shape, total) if level is None else total * level.square()
         match = ops.match
         if compiled:
-            from torch_hosvd import kernels
+            from torch_hosvd.backends import cpu as kernels
 
             match = kernels.match if self.radius <= kernels.MAX_RADIUS else match
         return match(guide, tile.rows, tile.columns, tile.patch_size, self.size, self.radius, limit)

@@ -11,7 +11,7 @@ from torch_hosvd.ops.learned import UNITS, RuleWeights, learned_shrinkage
 from torch_hosvd.stage.rules import Rule
 
 if TYPE_CHECKING:
-    from torch_hosvd import kernels
+    from torch_hosvd.backends import cpu as kernels
 
 
 class LearnedRule(nn.Module, Rule):
@@ -72,8 +72,8 @@ class LearnedRule(nn.Module, Rule):
         return [like.new_zeros(members, 0), leading, smooth, smooth]
 
     def twin(self) -> "kernels.Rule":
-        from torch_hosvd import kernels
-        from torch_hosvd.kernels.learned import pack
+        from torch_hosvd.backends import cpu as kernels
+        from torch_hosvd.backends.cpu.learned import pack
 
         like = torch.empty(0, dtype=torch.float32, device="cpu")
         ranks = self.log_weights.detach().to(like).exp().numpy()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_hosvd import ops
 
 if TYPE_CHECKING:
-    from torch_hosvd import kernels
+    from torch_hosvd.backends import cpu as kernels
 
 
 class Rule:
@@ -51,7 +51,7 @@ class HardThreshold(Rule):
         return ops.hard_threshold(core, threshold.view(-1, 1, 1, 1, 1)), torch.ones_like(count)
 
     def twin(self) -> "kernels.Rule":
-        from torch_hosvd import kernels
+        from torch_hosvd.backends import cpu as kernels
 
         return kernels.Rule.hard_threshold(self.scale)
 
@@ -67,6 +67,6 @@ class Wiener(Rule):
         return shrunk, core.new_ones(len(core), 1)
 
     def twin(self) -> "kernels.Rule":
-        from torch_hosvd import kernels
+        from torch_hosvd.backends import cpu as kernels
 
         return kernels.Rule.wiener()

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import torch
 
-from torch_hosvd.stage.tiles import Tile
+from torch_hosvd.tiling import Tile
 
 T = TypeVar("T")
 

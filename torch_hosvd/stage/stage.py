@@ -9,16 +9,16 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_hosvd import ops
-from torch_hosvd.ops.single import PEDESTAL
+from torch_hosvd.ops.decomposition import MAX_MEAN
 from torch_hosvd.ops.tiling import at_least
 from torch_hosvd.stage import schedule
 from torch_hosvd.stage.engine import Engine
 from torch_hosvd.stage.grouping import Grouping
 from torch_hosvd.stage.rules import Rule
-from torch_hosvd.stage.tiles import Tile
+from torch_hosvd.tiling import Tile
 
 if TYPE_CHECKING:
-    from torch_hosvd import kernels
+    from torch_hosvd.backends import cpu as kernels
 
 FUSED_GROUPS = 1024  # per tile: long enough to hide Python, short enough to share out evenly
 
@@ -45,7 +45,7 @@ class Stage:
     grouping: Grouping
     rule: Rule
     shift: int = 0
-    pedestal: float = PEDESTAL
+    pedestal: float = MAX_MEAN
     basis: Callable[[Tensor, Tensor], Sequence[Tensor]] | None = None
 
     def __call__(
@@ -81,7 +81,7 @@ class Stage:
             return self._run(tile, engine, twin, window, priors, noisy, pilot, level)
 
         if twin is not None:
-            from torch_hosvd import kernels
+            from torch_hosvd.backends import cpu as kernels
 
             noisy, window = noisy.detach(), window.detach()
             tiles = whole.split(FUSED_GROUPS, kernels.LANES)
@@ -118,7 +118,7 @@ class Stage:
             guide, tile, None if level is None else level.detach(), engine.compiled
         )
         if twin is not None:
-            from torch_hosvd import kernels
+            from torch_hosvd.backends import cpu as kernels
 
             return kernels.filter_groups(
                 noisy, pilot, groups, level, twin, window, self.pedestal, priors

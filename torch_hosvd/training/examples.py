@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.denoisers.hosvd import HOSVD
 from torch_hosvd.noise import spectrum, synthesis
+from torch_hosvd.papers.hosvd import HOSVD
 
 # Takes a clean (C, H, W) crop in [0, 1] to the clean and the noisy crop, in the units that the
 # denoiser would see them in.

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosvd import weights
-from torch_hosvd.denoisers.learned.files import load_steps, save_steps
-from torch_hosvd.denoisers.learned.steps import FORMAT_VERSION, Steps, make_steps
+from torch_hosvd.learned.files import load_steps, save_steps
+from torch_hosvd.learned.v1.steps import FORMAT_VERSION, Steps, make_steps
 from torch_hosvd.names import PRESETS
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
 from torch_hosvd.stage import Engine

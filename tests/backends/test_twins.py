@@ -1,0 +1,73 @@
+"""Each kernel against the torch code that defines it, which runs in float64."""
+
+import pytest
+import torch
+
+from torch_hosvd import ops
+from torch_hosvd.backends import cpu as kernels
+from torch_hosvd.stage import Engine, HardThreshold, LearnedRule, Nearest, Stage, Wiener
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 8, 17, 32])
+@pytest.mark.parametrize("count", [1, 16, 37])
+def test_eigenvectors_are_orthonormal_and_diagonalise_in_order(size, count):
+    x = torch.randn(count, size, 50) * torch.rand(count, size, 1) + 3
+    factor = kernels.eigh_factor(x).double()
+    torch.testing.assert_close(
+        factor.mT @ factor, torch.eye(size).double().expand_as(factor), atol=2e-5, rtol=0
+    )
+    energies = (factor.mT @ x.double()).square().sum(-1)
+    expected = (ops.eigh_factor(x.double()).mT @ x.double()).square().sum(-1)
+    torch.testing.assert_close(energies, expected, rtol=2e-3, atol=5e-3)
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-12, 1.0, 1e7])
+def test_eigenvectors_of_flat_and_padded_matrices(value):
+    mask = torch.arange(12) < torch.arange(1, 13).unsqueeze(1)
+    factor = kernels.eigh_factor(torch.full((12, 12, 9), value) * mask.unsqueeze(-1), mask)
+    torch.testing.assert_close(
+        factor.mT @ factor, torch.eye(12).expand_as(factor), atol=1e-5, rtol=0
+    )
+    assert (factor[mask.unsqueeze(2) & ~mask.unsqueeze(1)] == 0).all()
+
+
+def random_rule(p, size, guided):
+    rule = LearnedRule(p, size, guided, prior=(3.0, 1.0)).requires_grad_(False)
+    for parameter in rule.parameters():
+        parameter.normal_(0, 0.2)
+    return rule
+
+
+@pytest.mark.parametrize(
+    ("channels", "p", "size"), [(1, 8, 30), (3, 7, 16), (2, 6, 5), (5, 4, 7), (1, 11, 3), (1, 3, 1)]
+)
+@pytest.mark.parametrize("kind", ["hard", "wiener", "learned", "guided learned"])
+def test_fused_filter_matches_the_torch_path(channels, p, size, kind):
+    guided = kind in ("wiener", "guided learned")
+    rule = {"hard": HardThreshold(0.5), "wiener": Wiener()}.get(kind) or random_rule(
+        p, size, guided
+    )
+    noisy = 1.5 * torch.randn(2, channels, 21, 30) + torch.linspace(0, 12, 30)
+    pilot = noisy + torch.randn_like(noisy) if guided else None
+    rows, columns = (ops.reference_grid(n, p, 3) for n in (21, 30))
+    level = 0.5 + torch.rand(2, len(rows) * len(columns))
+    positions, mask = ops.match(noisy, rows, columns, p, size, 5)
+    mask = mask & (torch.arange(size) <= torch.randint(size, (*level.shape, 1)))  # ragged groups
+    groups = ops.Groups(torch.where(mask, positions, positions[..., :1]), mask)
+    stage, exact = Stage(p, 3, Nearest(size, 5), rule, pedestal=2.0), noisy.double()
+
+    arguments = (level.double(), Engine("eigh"), rule.window(p, exact), rule.priors(exact), [])
+    change, weight = stage.filter_groups(
+        exact, pilot if pilot is None else pilot.double(), groups, *arguments
+    )
+    arguments = (level, rule.twin(), rule.window(p, noisy), 2.0, rule.priors(noisy))
+    fused_change, fused_weight = kernels.filter_groups(
+        noisy, pilot, groups, *arguments, tolerance=1e-7
+    )
+
+    torch.testing.assert_close(fused_weight.double(), weight, rtol=1e-5, atol=0)
+    error = ((fused_change - change) / weight).abs()
+    assert (change / weight).std() > 0.05
+    # Nearly equal singular values, and values at the threshold, fall differently in a few groups.
+    assert error.median() < 1e-4
+    assert error.mean() < 1e-3

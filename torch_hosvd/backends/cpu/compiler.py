@@ -1,0 +1,41 @@
+"""How kernels are compiled, and where their machine code is kept."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from torch_hosvd.backends.cpu.simd import LANES
+from torch_hosvd.ops.learned import LEAST_ENERGY, MOST_ENERGY, REACH, UNITS
+
+# No reference counts: kernels allocate nothing, and counting would take a lock on every call.
+_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+
+
+def device_function(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a small function into each of its callers."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and keep it on disk if anywhere is writable."""
+    # numba notices changes only in the kernel's own file, so the others go into its cached name.
+    function.__qualname__ += "_" + _fingerprint()
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    except RuntimeError:  # a read-only install, for a user without a home
+        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def _fingerprint() -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    settings = repr((numba.config.BOUNDSCHECK, LANES, UNITS, LEAST_ENERGY, MOST_ENERGY, REACH))
+    return hashlib.sha256(sources + settings.encode()).hexdigest()[:8]

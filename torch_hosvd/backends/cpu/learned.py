@@ -1,0 +1,222 @@
+"""The twin of :func:`torch_hosvd.ops.learned.learned_shrinkage`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torch_hosvd.backends.cpu.compiler import device_function, inlined
+from torch_hosvd.backends.cpu.simd import (
+    LANES,
+    Vector,
+    buffer,
+    exponent,
+    load,
+    mantissa,
+    maximum,
+    minimum,
+    splat,
+    store,
+)
+from torch_hosvd.ops.learned import LEAST_ENERGY, MOST_ENERGY, REACH, UNITS, RuleWeights
+
+_HALF_LN2 = 0.5 * math.log(2)
+# ½·ln on [1, 2], to within 6e-6.
+_SERIES = tuple(
+    np.polynomial.Chebyshev.interpolate(lambda m: 0.5 * np.log(m), 5, (1, 2))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.astype(np.float32)
+)
+# Where things lie in one kind of channel's numbers. Inputs are padded to four energies.
+_OUTPUTS, _OFFSETS, _GREY, _BY_PLACE = 16 * UNITS, 18 * UNITS, 18 * UNITS + 2, 19 * UNITS + 2
+
+
+def pack(weights: RuleWeights, rank_weights: np.ndarray) -> np.ndarray:
+    """Flatten a rule's parameters, and the weights of a group's members, for :func:`learned`."""
+    inputs, by_rank, by_place, grey, outputs, offsets = (w.detach().numpy() for w in weights)
+    padded = np.zeros((2, 4, 4, UNITS))
+    padded[:, :, : inputs.shape[2] - 1], padded[:, :, 3] = inputs[:, :, :-1], inputs[:, :, -1]
+    padded[0, :, 3] = 0
+    rows = [
+        (padded[i], outputs[i].T, offsets[i], grey, by_place[i], by_rank[i], rank_weights)
+        for i in range(2)
+    ]
+    return np.concatenate([part.ravel() for row in rows for part in row], dtype=np.float32)
+
+
+def workspace(area: int, size: int) -> np.ndarray:
+    """The scratch memory of :func:`learned`."""
+    return buffer(4 * (area + size + 1) + UNITS * (size + 1) + area * size)
+
+
+@inlined
+def _level(energy: Vector) -> Vector:
+    x = minimum(energy, MOST_ENERGY) + LEAST_ENERGY
+    m, s = mantissa(x), _SERIES
+    square = m * m
+    series = (m * s[5] + s[4]) * square + (m * s[3] + s[2])
+    return series * square + (m * s[1] + (exponent(x) * _HALF_LN2 + s[0]))
+
+
+@device_function
+def learned(
+    numbers: np.ndarray,
+    core: np.ndarray,
+    pilot: np.ndarray,
+    guided: bool,
+    shape: tuple,
+    counts: np.ndarray,
+    weights: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Overwrite the core with its change. The padding's slices must be zero."""
+    channels, area, size = shape
+    half = len(numbers) // 2
+    ranks = (half - _BY_PLACE - area * UNITS) // (UNITS + 1)
+    for k in range(size):
+        store(weights, k, splat(numbers[half - ranks + k]))
+    # Four levels for each place, each rank and the whole; the last of them is the leading channel's.
+    along, across, gauge = work, work[4 * area * LANES :], work[4 * (area + size) * LANES :]
+    by_rank = gauge[4 * LANES :]
+    by_place = by_rank[UNITS * size * LANES :]
+    lead = by_place[UNITS * LANES :]
+    for c in range(channels):
+        w = numbers[half:] if c else numbers
+        a, b = core[c * area * size * LANES :], pilot[c * area * size * LANES :]
+        _context(a, b, area, size, load(counts, 0), c == 0, along, across, gauge)
+        for u in range(UNITS):
+            shared = _weigh(gauge, 0, w, 3, u) + (w[_GREY + u] if channels == 1 else np.float32(0))
+            for k in range(size):
+                embedding = w[_BY_PLACE + (area + k) * UNITS + u]
+                store(by_rank, k * UNITS + u, _weigh(across, k, w, 2, u) + shared + embedding)
+        arguments = (w, a, b, area, size, along, by_rank, by_place, lead)
+        if guided and c:
+            _guided_other(*arguments)
+        elif guided:
+            _guided_leading(*arguments)
+        elif c:
+            _unguided_other(*arguments)
+        else:
+            _unguided_leading(*arguments)
+
+
+@inlined
+def _weigh(levels: np.ndarray, index: int, w: np.ndarray, kind: int, u: int) -> Vector:
+    total = splat(0)
+    for e in range(4):
+        total += load(levels, 4 * index + e) * w[np.uint64((4 * kind + e) * UNITS + u)]
+    return total
+
+
+@device_function
+def _context(
+    a: np.ndarray,
+    b: np.ndarray,
+    area: int,
+    size: int,
+    count: Vector,
+    leading: bool,
+    along: np.ndarray,
+    across: np.ndarray,
+    gauge: np.ndarray,
+) -> None:
+    """The levels of the energies' means along the stack and across each slice, and the gauge."""
+    for k in range(size):
+        means = _energies(a, b, k, size, area, splat(1 / area))
+        _store_levels(across, k, _level(means[0]), _level(means[1]), _level(means[2]), leading)
+    g0 = g1 = g2 = splat(0)
+    for place in range(area):
+        means = _energies(a, b, place * size, 1, size, 1 / count)
+        l0, l1, l2 = _level(means[0]), _level(means[1]), _level(means[2])
+        _store_levels(along, place, l0, l1, l2, leading)
+        g0, g1, g2 = g0 + l0, g1 + l1, g2 + l2
+    _store_levels(gauge, 0, g0 / area, g1 / area, g2 / area, leading)
+
+
+@inlined
+def _energies(a: np.ndarray, b: np.ndarray, start: int, step: int, n: int, scale: Vector) -> tuple:
+    s0 = s1 = s2 = splat(0)
+    for i in range(n):
+        x, y = load(a, start + i * step), load(b, start + i * step)
+        s0, s1, s2 = s0 + y * y, s1 + x * x, s2 + (x - y) * (x - y)
+    return s0 * scale, s1 * scale, s2 * scale
+
+
+@inlined
+def _store_levels(
+    out: np.ndarray, i: int, l0: Vector, l1: Vector, l2: Vector, leading: bool
+) -> None:
+    store(out, 4 * i, l0)
+    store(out, 4 * i + 1, l1)
+    store(out, 4 * i + 2, l2)
+    if leading:
+        store(out, 4 * i + 3, l0)
+
+
+def _layer(guided: bool, leading: bool) -> Any:
+    """The loop over one channel's coefficients, compiled with only the inputs that it has."""
+
+    @device_function
+    def run(
+        w: np.ndarray,
+        a: np.ndarray,
+        b: np.ndarray,
+        area: int,
+        size: int,
+        along: np.ndarray,
+        by_rank: np.ndarray,
+        by_place: np.ndarray,
+        lead: np.ndarray,
+    ) -> None:
+        for place in range(area):
+            for u in range(UNITS):
+                embedding = w[np.uint64(_BY_PLACE + place * UNITS + u)]
+                store(by_place, u, _weigh(along, place, w, 1, u) + embedding)
+            for k0 in range(0, size, 2):  # two at a time share each weight's load
+                k1 = min(k0 + 1, size - 1)
+                i0, i1 = place * size + k0, place * size + k1
+                x0, x1 = inputs(a, b, lead, i0), inputs(a, b, lead, i1)
+                g0 = g1 = splat(w[_OFFSETS])
+                h0 = h1 = splat(w[_OFFSETS + 1] - np.float32(1))
+                for u in range(UNITS):
+                    u0 = unit(x0, w, u, load(by_place, u) + load(by_rank, k0 * UNITS + u))
+                    u1 = unit(x1, w, u, load(by_place, u) + load(by_rank, k1 * UNITS + u))
+                    g0, g1 = g0 + u0 * w[_OUTPUTS + u], g1 + u1 * w[_OUTPUTS + u]
+                    if guided:
+                        h0, h1 = (
+                            h0 + u0 * w[_OUTPUTS + UNITS + u],
+                            h1 + u1 * w[_OUTPUTS + UNITS + u],
+                        )
+                change0, change1 = change(a, b, i0, g0, h0), change(a, b, i1, g1, h1)
+                store(a, i0, change0)
+                store(a, i1, change1)
+
+    @inlined
+    def inputs(a: np.ndarray, b: np.ndarray, lead: np.ndarray, i: int) -> tuple:
+        x, y = load(a, i), load(b, i)
+        own = _level(y * y)
+        if leading:
+            store(lead, i, own)
+        return own, _level(x * x), _level((x - y) * (x - y)), load(lead, i)
+
+    @inlined
+    def unit(x: tuple, w: np.ndarray, u: int, total: Vector) -> Vector:
+        total += x[0] * w[u]
+        if guided:
+            total = total + x[1] * w[UNITS + u] + x[2] * w[2 * UNITS + u]
+        if not leading:
+            total += x[3] * w[3 * UNITS + u]
+        return maximum(total, 0)
+
+    @inlined
+    def change(a: np.ndarray, b: np.ndarray, i: int, g: Vector, h: Vector) -> Vector:
+        total = g * minimum(maximum(load(b, i), -REACH), REACH)
+        if guided:
+            total += h * minimum(maximum(load(a, i) - load(b, i), -REACH), REACH)
+        return total
+
+    return run
+
+
+_guided_leading, _guided_other = _layer(True, True), _layer(True, False)
+_unguided_leading, _unguided_other = _layer(False, True), _layer(False, False)

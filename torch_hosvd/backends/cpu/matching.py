@@ -1,0 +1,205 @@
+"""Nearest patches, one column of references in each lane.
+
+For each offset, squared differences are summed along the rows of a patch once, and shared by all the
+references of a column. A candidate's offset rides in the low bits of its distance, so that keeping
+the nearest takes only minima and maxima.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosvd.backends.cpu.compiler import device_function, inlined, kernel
+from torch_hosvd.backends.cpu.patches import gather
+from torch_hosvd.backends.cpu.simd import (
+    LANES,
+    Vector,
+    any_bits_less,
+    buffer,
+    greater_bits,
+    lesser_bits,
+    load,
+    splat,
+    store,
+    tag,
+)
+from torch_hosvd.ops import Groups
+
+MAX_RADIUS = 44  # its offsets take 13 bits, and leave distances a precision of 0.1%
+_OUTSIDE = 1e15  # the value of pixels beyond the image, which no patch is near
+_NO_LIMIT = 1e29
+
+
+def match(
+    guide: Tensor,
+    rows: Sequence[int],
+    columns: Sequence[int],
+    patch_size: int,
+    group_size: int,
+    radius: int,
+    limit: Tensor | None = None,
+) -> Groups:
+    """The twin of :func:`torch_hosvd.ops.match`."""
+    batch, channels, height, width = guide.shape
+    strip_width = (2 * radius + 8) // 8 * 8 + patch_size - 1
+    padded = np.full((batch, channels, height, width + strip_width + 8), _OUTSIDE, np.float32)
+    padded[..., radius : radius + width] = guide.detach().numpy()
+    shape = (batch, len(rows), len(columns))
+    limits = np.full(shape, _NO_LIMIT, np.float32)
+    if limit is not None:
+        np.clip(limit.detach().numpy().reshape(shape), 1e-30, _NO_LIMIT, out=limits)
+    ranks = np.arange(2 * radius + 1)
+    steps = np.where(ranks % 2, -(ranks + 1) // 2, ranks // 2)  # 0, -1, 1, -2, 2, ...
+    positions, mask = np.empty((*shape, group_size), np.int64), np.empty((*shape, group_size), bool)
+    nearest = buffer(len(rows) * group_size)
+    _match(
+        padded.reshape(batch, -1),
+        (channels, height, strip_width),
+        padded.shape[-1],
+        width,
+        (np.array(rows, np.int64), np.array(columns, np.int64)),
+        int(patch_size),
+        steps,
+        (steps[:, None] * width + steps).ravel(),
+        limits,
+        (buffer(channels * height * strip_width + 8), buffer(8 * height), buffer(8), nearest),
+        (nearest.view(np.int32), np.empty(LANES, np.int64)),
+        positions,
+        mask,
+    )
+    return Groups(*(torch.from_numpy(a.reshape(batch, -1, group_size)) for a in (positions, mask)))
+
+
+@kernel
+def _match(
+    images: np.ndarray,
+    strip_shape: tuple,
+    padded_width: int,
+    width: int,
+    grid: tuple,
+    p: int,
+    steps: np.ndarray,
+    offsets: np.ndarray,
+    limits: np.ndarray,
+    scratch: tuple,
+    integer_scratch: tuple,
+    positions: np.ndarray,
+    mask: np.ndarray,
+) -> None:
+    rows, columns = grid
+    strip, _, keys, nearest = scratch
+    nearest_bits, corners = integer_scratch
+    size = positions.shape[3]
+    field = 1
+    while field < len(offsets):  # all ones is no offset's label, and marks an empty place
+        field = 2 * field + 1
+    for image in range(len(images)):
+        for first in range(0, len(columns), LANES):
+            for lane in range(LANES):
+                corners[lane] = columns[min(first + lane, len(columns) - 1)]
+            strides = (strip_shape[1] * padded_width, padded_width)
+            gather(images[image], corners, strip_shape, strides, strip, np.int64(1))
+            for r in range(len(rows)):
+                for lane in range(LANES):
+                    keys[lane] = limits[image, r, min(first + lane, len(columns) - 1)]
+                for k in range(size):
+                    store(nearest, r * size + k, tag(load(keys, 0), field, field))
+            for rank in range(len(steps)):
+                _search_row(strip_shape, rows, p, steps, rank, field, size, scratch)
+            for r in range(len(rows)):
+                for lane in range(min(LANES, len(columns) - first)):
+                    reference = rows[r] * width + columns[first + lane]
+                    for k in range(size):
+                        label = nearest_bits[(r * size + k) * LANES + lane] & field
+                        real = label != field
+                        mask[image, r, first + lane, k] = real
+                        positions[image, r, first + lane, k] = reference + offsets[label * real]
+
+
+@device_function
+def _search_row(
+    strip_shape: tuple,
+    rows: np.ndarray,
+    p: int,
+    steps: np.ndarray,
+    rank: int,
+    field: int,
+    size: int,
+    scratch: tuple,
+) -> None:
+    """Offer every reference its candidates ``steps[rank]`` rows away."""
+    strip, sums, keys, nearest = scratch
+    dy, side, radius = steps[rank], len(steps), len(steps) // 2
+    begin, end = 0, len(rows)
+    while begin < end and rows[begin] + dy < 0:
+        begin += 1
+    while begin < end and rows[end - 1] + dy + p > strip_shape[1]:
+        end -= 1
+    if begin == end:
+        return
+    for x in range(0, side, 8):
+        for y in range(rows[begin], rows[end - 1] + p):
+            _row_distances(strip, strip_shape, p, y, radius, y + dy, x, sums)
+        for r in range(begin, end):
+            worst = r * size + size - 1
+            if not any_bits_less(
+                tag(_patch_distances(sums, rows[r], p, keys), field, 0), load(nearest, worst)
+            ):
+                continue
+            for t in range(min(8, side - x)):
+                dx = x + t - radius
+                key = tag(load(keys, t), field, rank * side + 2 * abs(dx) - (dx < 0))
+                if any_bits_less(key, load(nearest, worst)):
+                    for k in range(r * size, worst + 1):
+                        held = load(nearest, k)
+                        store(nearest, k, lesser_bits(held, key))
+                        key = greater_bits(held, key)
+
+
+@inlined
+def _row_distances(
+    strip: np.ndarray,
+    shape: tuple,
+    p: int,
+    y: int,
+    x: int,
+    other_y: int,
+    other_x: int,
+    sums: np.ndarray,
+) -> None:
+    """Squared distances from one row of the reference to that row of eight candidates."""
+    channels, height, width = shape
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
+    for c in range(channels):
+        own, other = (c * height + y) * width + x, (c * height + other_y) * width + other_x
+        for j in range(p):
+            value, at = load(strip, own + j), other + j
+            d0, d1 = value - load(strip, at), value - load(strip, at + 1)
+            d2, d3 = value - load(strip, at + 2), value - load(strip, at + 3)
+            s0, s1, s2, s3 = s0 + d0 * d0, s1 + d1 * d1, s2 + d2 * d2, s3 + d3 * d3
+            d0, d1 = value - load(strip, at + 4), value - load(strip, at + 5)
+            d2, d3 = value - load(strip, at + 6), value - load(strip, at + 7)
+            s4, s5, s6, s7 = s4 + d0 * d0, s5 + d1 * d1, s6 + d2 * d2, s7 + d3 * d3
+    _store_eight(sums, 8 * y, (s0, s1, s2, s3, s4, s5, s6, s7))
+
+
+@inlined
+def _patch_distances(sums: np.ndarray, top: int, p: int, out: np.ndarray) -> Vector:
+    """Add ``p`` rows of eight distances into ``out``, and return the least."""
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
+    for y in range(top, top + p):
+        s0, s1 = s0 + load(sums, 8 * y), s1 + load(sums, 8 * y + 1)
+        s2, s3 = s2 + load(sums, 8 * y + 2), s3 + load(sums, 8 * y + 3)
+        s4, s5 = s4 + load(sums, 8 * y + 4), s5 + load(sums, 8 * y + 5)
+        s6, s7 = s6 + load(sums, 8 * y + 6), s7 + load(sums, 8 * y + 7)
+    _store_eight(out, 0, (s0, s1, s2, s3, s4, s5, s6, s7))
+    left = lesser_bits(lesser_bits(s0, s1), lesser_bits(s2, s3))
+    return lesser_bits(left, lesser_bits(lesser_bits(s4, s5), lesser_bits(s6, s7)))
+
+
+@inlined
+def _store_eight(out: np.ndarray, start: int, values: tuple) -> None:
+    for t in range(8):
+        store(out, start + t, values[t])

@@ -1,0 +1,101 @@
+"""The twins of the shrinkage rules.
+
+A core is laid out as ``(C, p·p, K)`` vectors. Each rule overwrites it with its *change*, the shrunk
+core less the core, and writes a weight for each of the ``K`` members.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_hosvd.backends.cpu.compiler import device_function
+from torch_hosvd.backends.cpu.learned import learned
+from torch_hosvd.backends.cpu.simd import LANES, absolute, load, splat, store, where
+
+_HARD, _WIENER, _ADAPTIVE, _LEARNED = range(4)
+
+
+class Rule(NamedTuple):
+    """Which compiled rule to run, and its numbers."""
+
+    kind: int
+    numbers: np.ndarray
+
+    @classmethod
+    def hard_threshold(cls, scale: float) -> "Rule":
+        """The twin of ``stage.HardThreshold``."""
+        return cls(_HARD, np.array([scale], np.float32))
+
+    @classmethod
+    def wiener(cls) -> "Rule":
+        """The twin of ``stage.Wiener``."""
+        return cls(_WIENER, np.zeros(0, np.float32))
+
+    @classmethod
+    def adaptive_threshold(cls, strength: float, soft: bool) -> "Rule":
+        """Shrink ``c`` by, or keep it if it is above, ``strength·√K / |c|``."""
+        return cls(_ADAPTIVE, np.array([strength, soft], np.float32))
+
+    @classmethod
+    def learned(cls, numbers: np.ndarray) -> "Rule":
+        """The twin of ``stage.LearnedRule``, from its packed parameters."""
+        return cls(_LEARNED, numbers)
+
+    @property
+    def needs_order(self) -> bool:
+        """Whether the rule reads a coefficient's place, so that factors must be sorted."""
+        return self.kind == _LEARNED
+
+
+@device_function
+def shrink(
+    rule: tuple,
+    core: np.ndarray,
+    pilot: np.ndarray,
+    guided: bool,
+    shape: tuple,
+    counts: np.ndarray,
+    weights: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Run a rule. ``counts`` holds each lane's true ``K``; ``pilot`` is ``core`` unless ``guided``."""
+    kind, numbers = rule
+    channels, area, size = shape
+    for k in range(size):
+        store(weights, k, splat(1))
+    if kind == _HARD:
+        for lane in range(LANES):
+            work[lane] = numbers[0] * math.sqrt(2 * math.log(counts[lane] * channels * area))
+        threshold = load(work, 0)
+        for i in range(channels * area * size):
+            store(core, i, where(absolute(load(core, i)) < threshold, 0 - load(core, i), 0))
+    elif kind == _WIENER:
+        for i in range(channels * area * size):
+            store(core, i, load(core, i) / (-1 - load(pilot, i) * load(pilot, i)))
+    elif kind == _ADAPTIVE:
+        _adaptive_threshold(numbers, core, shape, counts, weights, work)
+    else:
+        learned(numbers, core, pilot, guided, shape, counts, weights, work)
+
+
+@device_function
+def _adaptive_threshold(
+    numbers: np.ndarray,
+    core: np.ndarray,
+    shape: tuple,
+    counts: np.ndarray,
+    weights: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    strength, soft = numbers[0], numbers[1]
+    for lane in range(LANES):
+        work[lane] = strength * math.sqrt(counts[lane])
+    threshold, retained = load(work, 0), splat(1)
+    for i in range(shape[0] * shape[1] * shape[2]):
+        c = load(core, i)
+        kept = c * c > threshold
+        retained += where(kept, 1, 0)
+        store(core, i, 0 - where(kept, threshold * soft / c, c))
+    for k in range(shape[2]):
+        store(weights, k, 1 / retained)

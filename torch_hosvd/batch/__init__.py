@@ -1,1 +1,0 @@
-"""Folders of files: planning, denoising and scoring them, in one process or in many."""

@@ -1,0 +1,1 @@
+"""What all methods share: their base classes, input conversion and the custom op."""

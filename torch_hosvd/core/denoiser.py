@@ -1,0 +1,152 @@
+"""What every denoiser shares: its checks, its units and its precision."""
+
+import inspect
+
+import torch
+from torch import Tensor, nn
+
+from torch_hosvd.core import custom_op
+from torch_hosvd.names import BACKENDS
+from torch_hosvd.noise import estimate_sigma
+from torch_hosvd.ops import rotate_channels
+from torch_hosvd.ops.checks import (
+    as_batch,
+    as_sigma,
+    check_choice,
+    check_reverse_mode,
+    check_values,
+)
+from torch_hosvd.stage import Engine
+
+
+class Denoiser(nn.Module):
+    """The base class of every method: ``denoiser(x, sigma)`` removes white Gaussian noise.
+
+    No method assumes a value range or clips: ``f(a·x + b, a·sigma) = a·f(x, sigma) + b`` for
+    ``a > 0``.
+
+    A subclass stores each argument of its constructor under the same name, and writes
+    :meth:`_denoise`.
+    """
+
+    #: Whether sigma may differ from pixel to pixel.
+    _takes_sigma_map = False
+    #: The names of the constructor's arguments.
+    _arguments: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._arguments = tuple(inspect.signature(cls.__init__).parameters)[1:]
+
+    def forward(self, x: Tensor, sigma: Tensor | float | None = None) -> Tensor:
+        """Denoise floating ``(B, C, H, W)`` or ``(C, H, W)``, keeping shape, dtype and device.
+
+        Args:
+            x: The images, in any range. They are never changed.
+            sigma: The noise's standard deviation, in the units of ``x``: a number, ``(B,)`` for one
+                per image, or a tensor that broadcasts to ``x``. Left out, it is measured in each
+                image by :func:`estimate_sigma`. Where it is zero, ``x`` comes back unchanged.
+        """
+        batch = as_batch(x)
+        noise = None if sigma is None else as_sigma(sigma, batch)
+        check_reverse_mode(batch, batch if noise is None else noise, *self.parameters())
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+            result = custom_op.call(self, batch, noise)
+        else:
+            result = self._eager(batch, noise)
+        return result if x.ndim == 4 else result.squeeze(0)
+
+    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        if x.numel() == 0:
+            return x.clone()
+        sigma = as_sigma(estimate_sigma(x), x) if sigma is None else sigma
+        check_values(x.detach(), sigma.detach())
+        with torch.autocast(x.device.type, enabled=False):
+            return self._in_noise_units(x, sigma)
+
+    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
+        """Denoise contiguous ``(B, C, H, W)``, whose noise has a standard deviation of 1.
+
+        Each channel's least value is 0. ``level`` is ``None`` unless ``_takes_sigma_map`` is set
+        and sigma differs between pixels; it is then ``(B, 1, H, W)``, with a mean of 1.
+        """
+        raise NotImplementedError
+
+    def _channel_basis(self, noisy: Tensor) -> Tensor | None:
+        """An orthonormal basis, ``(B, C, C)`` or ``(C, C)``, to hand :meth:`_denoise` its channels in."""
+        return None
+
+    def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:
+        return torch.promote_types(x.dtype, torch.float32)
+
+    def _in_noise_units(self, x: Tensor, sigma: Tensor) -> Tensor:
+        dtype = self._working_dtype(x, sigma)
+        scale, level = self._split_sigma(sigma, x)
+        offset = x.amin((2, 3), keepdim=True).to(sigma.dtype)
+        span = x.detach().amax((2, 3), keepdim=True) - offset.detach()
+        # Noise below float32's resolution cannot be told apart, and would overflow the squares.
+        unit = torch.maximum(scale, span * 1e-7)
+        scale = scale * (span > 0)
+        unit = torch.where(scale > 0, unit, torch.inf)  # a channel without noise stays out of it
+        noisy = (x.contiguous() - offset).div_(unit).to(dtype)
+        basis = self._channel_basis(noisy)
+        if basis is not None:
+            noisy = rotate_channels(noisy, basis)
+        change = self._denoise(noisy, None if level is None else level.to(dtype)) - noisy
+        del noisy
+        if basis is not None:
+            change = rotate_channels(change, basis.mT)
+        if level is not None:
+            scale = scale * (sigma > 0)
+        return change.to(sigma.dtype).mul_(scale).add_(x).to(x.dtype)
+
+    def _split_sigma(self, sigma: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Write sigma as a scale for each channel times one map for all channels."""
+        if sigma.shape[2] == 1 and sigma.shape[3] == 1:
+            return sigma, None
+        if not self._takes_sigma_map:
+            raise ValueError(
+                f"{type(self).__name__} needs one sigma per image or channel, but sigma has shape "
+                f"{tuple(sigma.shape)}. Pass its mean, or use LearnedHOSVD or HOSVD."
+            )
+        wide = sigma.dtype if sigma.is_mps else torch.float64  # hides the order of the sum
+        scale = sigma.mean((2, 3), keepdim=True, dtype=wide).to(sigma.dtype)
+        noisy_channels = (scale > 0).sum(1, keepdim=True).clamp_min(1)
+        level = (sigma / torch.where(scale > 0, scale, 1)).sum(1, keepdim=True) / noisy_channels
+        return scale, level.expand(-1, 1, *x.shape[2:])
+
+    def extra_repr(self) -> str:
+        settings = {name: getattr(self, name, None) for name in self._arguments}
+        return ", ".join(
+            f"{k}={v!r}" for k, v in settings.items() if isinstance(v, custom_op.PLAIN)
+        )
+
+
+class StagedDenoiser(Denoiser):
+    """A denoiser with a choice of back end, and of gradients through the factors."""
+
+    _takes_sigma_map = True
+
+    def __init__(self, backend: str, basis_gradient: bool) -> None:
+        super().__init__()
+        check_choice("backend", backend, BACKENDS)
+        check_choice("basis_gradient", basis_gradient, (False, True))
+        self.backend = backend
+        self.basis_gradient = basis_gradient
+
+    def _engine(self, x: Tensor, other: Tensor | None = None) -> Engine:
+        """The back end for ``x``, given what else the result depends on."""
+        tensors = (x, other, *self.parameters())
+        needed = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+        return Engine.choose(self.backend, x, needed, self.basis_gradient)
+
+    def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:
+        if self._engine(x, sigma).compiled:
+            return torch.float32
+        return super()._working_dtype(x, sigma)
+
+
+def check_denoiser(denoiser: object) -> None:
+    """Require what a wrapper is given to be a denoiser, and not its class."""
+    if isinstance(denoiser, type) or not callable(denoiser):
+        raise TypeError(f"denoiser={denoiser!r} must be a denoiser, such as LearnedHOSVD().")

@@ -1,5 +1,0 @@
-"""The default method: HOSVD stages with a learned rule for shrinking the core."""
-
-from torch_hosvd.denoisers.learned.model import LearnedHOSVD
-
-__all__ = ["LearnedHOSVD"]

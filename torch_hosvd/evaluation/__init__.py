@@ -1,0 +1,1 @@
+"""Scores, charts and pictures of results."""

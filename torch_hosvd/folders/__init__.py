@@ -1,0 +1,1 @@
+"""Denoising many files safely, in one process or in many."""

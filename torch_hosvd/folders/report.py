@@ -1,0 +1,50 @@
+"""What became of each file, and the JSON Lines that record it."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from torch_hosvd.folders.jobs import Job
+from torch_hosvd.folders.method import Noise
+from torch_hosvd.io import atomic
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    """One file's outcome. ``noise`` is that of its median page."""
+
+    job: Job
+    outcome: Literal["denoised", "skipped", "failed"]
+    noise: Noise | None = None
+    seconds: float = 0.0
+    error: str | None = None
+
+
+def explain(error: BaseException, source: Path) -> str:
+    """An error as one line that does not repeat the name of the file it is about."""
+    text = str(error) or type(error).__name__
+    if isinstance(error, OSError) and error.strerror:
+        elsewhere = error.filename not in (None, str(source))
+        text = f"Cannot write {error.filename}: " * elsewhere + f"{error.strerror}."
+    return " ".join(text.removeprefix(f"{source}: ").split())
+
+
+def write_report(path: Path, results: Iterable[Result]) -> None:
+    """Write one line for each result."""
+    with atomic.replacing(path) as file:
+        for result in results:
+            line = {
+                "version": FORMAT_VERSION,
+                "file": str(result.job.source),
+                "output": str(result.job.target),
+                "outcome": result.outcome,
+                "noise": result.noise and result.noise.kind,
+                "sigma": result.noise and result.noise.sigma,
+                "seconds": round(result.seconds, 3),
+                "error": result.error,
+            }
+            file.write(json.dumps(line).encode() + b"\n")

@@ -1,0 +1,1 @@
+"""The first architecture: steps that each pass on only their estimate."""

@@ -1,0 +1,68 @@
+"""The wrapper for photon noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_hosvd.core.denoiser import Denoiser, check_denoiser
+from torch_hosvd.noise import estimate_sigma
+from torch_hosvd.noise.anscombe import keeping_mean, stabilised
+from torch_hosvd.noise.estimate import LEAST_BLOCKS, Survey
+from torch_hosvd.ops.checks import check_positive, check_values
+
+
+class Anscombe(Denoiser):
+    """Let any denoiser remove Poisson-Gaussian noise, of variance ``gain·(x − offset) + sigma²``.
+
+    Here the call's ``sigma`` is the read noise alone: pass 0 for pure photon noise. Whichever of
+    ``gain`` and ``sigma`` is left out is measured in each image. The transform and its unbiased
+    inverse are those of Mäkitalo and Foi (IEEE TIP 2013).
+
+    Args:
+        denoiser: Any ``denoiser(x, sigma)`` for white noise.
+        gain: What one photon adds to a value.
+        offset: The value of no light. It matters only if ``sigma`` is given.
+
+    Example:
+        >>> from torch_hosvd import LearnedHOSVD
+        >>> counts = torch.poisson(torch.full((1, 64, 64), 4.0))
+        >>> Anscombe(LearnedHOSVD("fast"), gain=1)(counts, sigma=0).mean().round()
+        tensor(4.)
+    """
+
+    def __init__(self, denoiser: Denoiser, gain: float | None = None, offset: float = 0.0) -> None:
+        super().__init__()
+        check_denoiser(denoiser)
+        if gain is not None:
+            check_positive("gain", gain, or_zero=True)
+        if not math.isfinite(offset):
+            raise ValueError(f"offset={offset} must be a finite number.")
+        self.denoiser = denoiser
+        self.gain = gain
+        self.offset = offset
+
+    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        if x.numel() == 0:
+            return x.clone()
+        check_values(x.detach(), None if sigma is None else sigma.detach())
+        wide = x.to(torch.promote_types(x.dtype, torch.float32))
+        if self.gain is not None and sigma is not None:
+            gain, floor = wide.new_full((1, 1, 1, 1), self.gain), sigma.square()
+        else:
+            gain, floor = (
+                torch.stack(p).to(wide) for p in zip(*map(self._measure, x), strict=True)
+            )
+        if sigma is not None:
+            floor = sigma.square() - gain * self.offset
+        result = stabilised(self.denoiser, wide, gain, floor)
+        return (result if self.gain is not None else keeping_mean(result, wide)).to(x.dtype)
+
+    def _measure(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        survey = Survey.of(image)
+        if len(survey.coefficients) >= LEAST_BLOCKS:
+            gain, floor = survey.lines(self.gain)
+        else:
+            gain = torch.full((len(image),), self.gain or 0.0, dtype=torch.float64)
+            floor = float(estimate_sigma(image)) ** 2 - gain * image.detach().mean((1, 2)).cpu()
+        return gain.view(-1, 1, 1), floor.view(-1, 1, 1)

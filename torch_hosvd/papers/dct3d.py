@@ -1,0 +1,66 @@
+"""The HOSVD stage with fixed factors."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_hosvd import ops
+from torch_hosvd.core.denoiser import Denoiser
+from torch_hosvd.ops.checks import check_integer, check_positive, check_stride
+from torch_hosvd.stage import Engine, HardThreshold, Nearest, Stage
+
+
+class DCT3D(Denoiser):
+    """Threshold stacks of similar patches in the DCT of every mode.
+
+    The control of Rajwade, Rangarajan and Banerjee (TPAMI 2013, section 4.2): :class:`HOSVD`'s first
+    step, with nothing learned from the stack.
+
+    Args:
+        patch_size: The side of a patch.
+        group_size: The most patches in a stack.
+        search_radius: How far from its reference a patch may lie.
+        stride: The distance between references. The paper has 1.
+        threshold_scale: Scales the threshold, ``σ√(2 ln(p²KC))``. The paper prints it without the 2,
+            but this reading reproduces its table.
+    """
+
+    _takes_sigma_map = True
+
+    def __init__(
+        self,
+        patch_size: int = 8,
+        group_size: int = 30,
+        search_radius: int = 20,
+        stride: int = 3,
+        threshold_scale: float = 1.0,
+    ) -> None:
+        super().__init__()
+        check_integer("patch_size", patch_size)
+        check_integer("group_size", group_size)
+        check_integer("search_radius", search_radius, least=0)
+        check_stride(stride, patch_size)
+        check_positive("threshold_scale", threshold_scale, or_zero=True)
+        self.patch_size = patch_size
+        self.group_size = group_size
+        self.search_radius = search_radius
+        self.stride = stride
+        self.threshold_scale = threshold_scale
+
+    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
+        grouping = Nearest(self.group_size, self.search_radius, 3.0)
+        rule = HardThreshold(self.threshold_scale)
+        stage = Stage(self.patch_size, self.stride, grouping, rule, basis=dct_factors)
+        needs_gradient = torch.is_grad_enabled() and noisy.requires_grad
+        return stage(noisy, Engine.choose("auto", noisy, needs_gradient), level=level)
+
+
+def dct_factors(stack: Tensor, mask: Tensor) -> list[Tensor]:
+    """The DCT of each mode of ``(G, K, C, p, p)`` stacks; along ``K``, of the real members alone."""
+    index = torch.arange(mask.shape[1], dtype=stack.dtype, device=stack.device)
+    count = mask.sum(1).to(stack.dtype).view(-1, 1, 1)
+    cosines = torch.cos((index.unsqueeze(1) + 0.5) * index * (math.pi / count))
+    cosines = cosines * ((1 + index.sign()) / count).sqrt()
+    members = cosines * (mask.unsqueeze(1) & mask.unsqueeze(2))
+    return [members, *(ops.dct_basis(n, stack).expand(len(stack), n, n) for n in stack.shape[2:])]

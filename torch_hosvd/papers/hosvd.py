@@ -1,0 +1,95 @@
+"""HOSVD and HOSVD2, as published."""
+
+import torch
+from torch import Tensor
+
+from torch_hosvd import ops
+from torch_hosvd.core.denoiser import StagedDenoiser
+from torch_hosvd.ops.checks import check_choice, check_integer, check_positive, check_stride
+from torch_hosvd.stage import Engine, HardThreshold, Nearest, Stage, Wiener
+
+
+class HOSVD(StagedDenoiser):
+    """Threshold the HOSVD of stacks of similar patches, then Wiener-filter by that result.
+
+    The method of Rajwade, Rangarajan and Banerjee, "Image Denoising using the Higher Order Singular
+    Value Decomposition" (TPAMI 2013), with the stride and the two scales of Feschet (IPOL 2019).
+    It has no trained part. :class:`LearnedHOSVD` is both faster and cleaner.
+
+    Args:
+        patch_size: The side of a patch. Larger ones suit stronger noise.
+        group_size: The most patches in a stack. Time grows faster than in proportion.
+        search_radius: How far from its reference a patch may lie.
+        stride: The distance between references. Time falls with its square. The paper has 1.
+        wiener: Run the second step (HOSVD2), which doubles the time.
+        color: ``"joint"`` makes the channels a fourth mode (4D-HOSVD). ``"pca"`` denoises each
+            principal component as a grey image (3D-IHOSVD). ``"opp"`` is Feschet's variant: 4D
+            stacks in opponent colours, matched on brightness alone.
+        match_scale: Scales the limit on a member's squared distance, ``3σ²p²C``.
+        threshold_scale: Scales the threshold, ``σ√(2 ln(p²KC))``. More is smoother.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
+        basis_gradient: Also differentiate through the factors.
+
+    Example:
+        >>> noisy = 0.5 + 0.1 * torch.randn(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+        >>> bool(HOSVD()(noisy, sigma=0.1).std() < 0.02)
+        True
+    """
+
+    def __init__(
+        self,
+        patch_size: int = 8,
+        group_size: int = 30,
+        search_radius: int = 20,
+        stride: int = 3,
+        wiener: bool = True,
+        color: str = "joint",
+        match_scale: float = 1.0,
+        threshold_scale: float = 1.0,
+        backend: str = "auto",
+        *,
+        basis_gradient: bool = False,
+    ) -> None:
+        super().__init__(backend, basis_gradient)
+        check_integer("patch_size", patch_size)
+        check_integer("group_size", group_size)
+        check_integer("search_radius", search_radius, least=0)
+        check_stride(stride, patch_size)
+        check_choice("wiener", wiener, (False, True))
+        check_choice("color", color, ("joint", "pca", "opp"))
+        check_positive("match_scale", match_scale)
+        check_positive("threshold_scale", threshold_scale, or_zero=True)
+        self.patch_size = patch_size
+        self.group_size = group_size
+        self.search_radius = search_radius
+        self.stride = stride
+        self.wiener = wiener
+        self.color = color
+        self.match_scale = match_scale
+        self.threshold_scale = threshold_scale
+
+    def _channel_basis(self, noisy: Tensor) -> Tensor | None:
+        if self.color == "pca":
+            return ops.principal_basis(noisy if self.basis_gradient else noisy.detach())
+        return ops.opponent_basis(noisy) if self.color == "opp" else None
+
+    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
+        engine = self._engine(noisy, level)
+        if self.color != "pca":
+            return self._two_steps(noisy, level, engine)
+        result = torch.empty_like(noisy)
+        for channel, plane in enumerate(noisy.split(1, dim=1)):
+            floor = plane.amin((2, 3), keepdim=True)  # a grey image's mean is positive
+            result.narrow(1, channel, 1).copy_(
+                self._two_steps(plane - floor, level, engine) + floor
+            )
+        return result
+
+    def _two_steps(self, noisy: Tensor, level: Tensor | None, engine: Engine) -> Tensor:
+        compared = 1 if self.color == "opp" else None
+        grouping = Nearest(self.group_size, self.search_radius, 3 * self.match_scale, compared)
+        first = Stage(self.patch_size, self.stride, grouping, HardThreshold(self.threshold_scale))
+        pilot = first(noisy, engine, level=level)
+        if not self.wiener:
+            return pilot
+        return Stage(self.patch_size, self.stride, grouping, Wiener())(noisy, engine, pilot, level)

@@ -1,0 +1,190 @@
+"""Iterative HOSVD with GMM grouping."""
+
+import functools
+import math
+import os
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hosvd import ops
+from torch_hosvd.core.denoiser import StagedDenoiser
+from torch_hosvd.gmm import PatchGMM
+from torch_hosvd.gmm.classes import classify, label_map
+from torch_hosvd.gmm.grouping import ClassFirst, SameClass
+from torch_hosvd.ops.checks import check_choice, check_integer
+from torch_hosvd.stage import Engine, Grouping, Nearest, Stage
+from torch_hosvd.stage.adaptive import AdaptiveThreshold
+
+CONTRAST = 50.0  # the standard deviation of a typical photograph, on the 0-255 scale
+RADIUS = 24
+SPARE = 32  # candidates beyond a group's size, among which the classes choose
+STRENGTH = {"hard": 2.9 * math.sqrt(2), "soft": 2 * math.sqrt(2)}
+
+
+class Plan(NamedTuple):
+    """The settings for one band of noise levels."""
+
+    patch_sizes: tuple[int, ...]  # one for each round
+    prior_size: int
+    group_size: int
+    stride: int
+    feedback: float  # η: how much of what was removed is put back
+    gamma: float  # the share of the remaining noise that a round is told of
+    first: float = 1.0  # scales the first round's threshold
+    classed: tuple[int, ...] = (0, 2)  # the rounds that class the patches anew
+
+
+_PAPER = (
+    Plan((7,) * 8, 7, 25, 6, 0.16, 0.28, classed=tuple(range(8))),
+    Plan((7,) * 8, 7, 25, 6, 0.10, 0.30, classed=tuple(range(8))),
+    Plan((9,) * 8, 9, 35, 6, 0.10, 0.35, classed=tuple(range(8))),
+)
+# For sigma below 20, below 40, and above, on the 0-255 scale.
+PLANS = {
+    ("paper", "hard"): _PAPER,
+    ("paper", "soft"): _PAPER,
+    ("tuned", "hard"): (
+        Plan((7, 7, 6, 6, 5, 5), 7, 40, 4, 0.19, 0.234, 0.41),
+        Plan((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.19, 0.26, 0.44),
+        Plan((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.19, 0.275, 0.44),
+    ),
+    ("tuned", "soft"): (
+        Plan((7, 7, 6, 6, 5, 5), 7, 40, 4, 0.15, 0.155, 0.14),
+        Plan((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.15, 0.19, 0.2),
+        Plan((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.15, 0.21, 0.2),
+    ),
+}
+
+
+class IterativeHOSVD(StagedDenoiser):
+    """Threshold the HOSVD of patch stacks in rounds, each of which gets back some of the residual.
+
+    The method of Guo et al. (2022), in which a Gaussian mixture over patches helps to group them.
+    Settings follow each image's noise level relative to its contrast. Colour is filtered in 4D
+    stacks and grouped by brightness. :class:`LearnedHOSVD` is both faster and cleaner.
+
+    Args:
+        grouping: ``"nearest"`` takes the patches that are most alike. ``"gmm"`` favours, among
+            those, the ones in the reference's class. ``"gkglm"`` is the paper's: the members of
+            the class that are nearest in position, however alike.
+        threshold: ``"soft"`` shrinks the coefficients that it keeps, as the paper does. ``"hard"``
+            leaves them whole, as the authors' program does; its rounds magnify rounding errors.
+        settings: ``"tuned"``, or ``"paper"`` for the published ones.
+        patch_size: One side for the patches of all rounds, in place of the settings' own. Priors
+            are shipped for 7 and 9.
+        prior: A file from ``torch-hosvd train-gmm``, in place of the shipped priors.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
+        basis_gradient: Also differentiate through the factors.
+
+    Example:
+        >>> noisy = 0.5 + 0.1 * torch.randn(1, 32, 32, generator=torch.Generator().manual_seed(0))
+        >>> bool(IterativeHOSVD()(noisy, sigma=0.1).std() < 0.02)
+        True
+    """
+
+    def __init__(
+        self,
+        grouping: str = "gmm",
+        *,
+        threshold: str = "soft",
+        settings: str = "tuned",
+        patch_size: int | None = None,
+        prior: str | os.PathLike[str] | None = None,
+        backend: str = "auto",
+        basis_gradient: bool = False,
+    ) -> None:
+        super().__init__(backend, basis_gradient)
+        check_choice("grouping", grouping, ("gmm", "gkglm", "nearest"))
+        check_choice("threshold", threshold, STRENGTH)
+        check_choice("settings", settings, ("tuned", "paper"))
+        if patch_size is not None:
+            check_integer("patch_size", patch_size, least=2)
+        if prior is not None and grouping == "nearest":
+            raise ValueError('grouping="nearest" uses no prior. Drop prior, or choose "gmm".')
+        self.grouping = grouping
+        self.threshold = threshold
+        self.settings = settings
+        self.patch_size = patch_size
+        self.prior = None if prior is None else os.fspath(prior)
+        # In a list, not submodules: half() would ruin them, and they are no state to train.
+        self._priors = [self._read_prior(plan) for plan in PLANS[settings, threshold]]
+
+    def _read_prior(self, plan: Plan) -> PatchGMM | None:
+        if self.grouping == "nearest":
+            return None
+        if self.prior is None:
+            return _shipped(self.patch_size or plan.prior_size)
+        prior = PatchGMM.load(self.prior)
+        if self.patch_size not in (None, prior.patch_size):
+            raise ValueError(
+                f"The prior {self.prior} is for patches of side {prior.patch_size}, but "
+                f"patch_size={self.patch_size}. Leave patch_size out, or train a prior with "
+                f"--patch-size {self.patch_size}."
+            )
+        return prior
+
+    def _channel_basis(self, noisy: Tensor) -> Tensor:
+        return ops.opponent_basis(noisy)
+
+    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
+        engine = self._engine(noisy, level)
+        levels = [None] * len(noisy) if level is None else level.split(1)
+        pairs = zip(noisy.split(1), levels, strict=True)
+        return torch.cat([self._rounds(image, own, engine) for image, own in pairs])
+
+    def _rounds(self, noisy: Tensor, level: Tensor | None, engine: Engine) -> Tensor:
+        """Denoise one image, ``(1, C, H, W)``."""
+        sigma = _sigma_of_255(noisy[0, 0].detach())
+        band = (sigma >= 20) + (sigma >= 40)
+        plan, prior = PLANS[self.settings, self.threshold][band], self._priors[band]
+        sizes = [self.patch_size or p for p in plan.patch_sizes]
+        if prior is not None and min(noisy.shape[2:]) < max(*sizes, prior.patch_size):
+            prior = None  # the image holds no whole patch to class
+        estimate, labels, tuned = noisy, None, self.settings == "tuned"
+        for n, p in enumerate(sizes):
+            current = estimate.lerp(noisy, plan.feedback)
+            left = plan.gamma * _noise_left(noisy - current, level) if n else noisy.new_ones(())
+            if prior is not None and n in plan.classed:
+                unit = sigma / 255
+                labels = classify(current[0, 0] * unit, prior, float(left.detach()) * unit)
+            rule = AdaptiveThreshold(
+                STRENGTH[self.threshold] * (1.0 if n else plan.first),
+                soft=self.threshold == "soft",
+                smooth=(plan.group_size, p) if tuned else None,
+            )
+            classes = None if labels is None else label_map(labels, noisy.shape[2:], p)
+            stride = min(plan.stride, p - 1)
+            stage = Stage(p, stride, self._grouping(plan.group_size, classes), rule)
+            if tuned:  # a moving grid, and stacks less their mean
+                stage = replace(stage, shift=3 * n % stride, pedestal=0.0)
+            estimate = stage(current / left, engine, level=level) * left
+        return estimate
+
+    def _grouping(self, size: int, classes: Tensor | None) -> Grouping:
+        if classes is None:
+            return Nearest(size, RADIUS, channels=1)
+        if self.grouping == "gkglm":
+            return SameClass(classes, size, 2 * RADIUS)
+        return ClassFirst(classes, size, Nearest(size + SPARE, RADIUS, channels=1), SPARE)
+
+
+@functools.cache
+def _shipped(patch_size: int) -> PatchGMM:
+    return PatchGMM.shipped(patch_size)
+
+
+def _sigma_of_255(plane: Tensor) -> float:
+    """What unit noise would measure on the 0-255 scale, were the image of typical contrast."""
+    variance = float(plane.var(correction=0)) - 1
+    return CONTRAST / math.sqrt(max(variance, 0.25))
+
+
+def _noise_left(removed: Tensor, level: Tensor | None) -> Tensor:
+    """The noise that remains, as a share of what there was, judging by what has been removed."""
+    wide = removed.dtype if removed.is_mps else torch.float64  # hides the order of the sum
+    total = 1.0 if level is None else level.square().mean(dtype=wide).clamp_min(1e-6)
+    share = 1 - removed.square().mean(dtype=wide) / total
+    return share.abs().clamp_min(1e-4).sqrt().to(removed.dtype)

@@ -1,0 +1,76 @@
+"""PCA with local pixel grouping."""
+
+from torch import Tensor
+
+from torch_hosvd import ops
+from torch_hosvd.core.denoiser import Denoiser
+from torch_hosvd.ops.checks import check_choice, check_integer, check_stride
+from torch_hosvd.ops.tiling import Block, filter_patches
+from torch_hosvd.papers.nlsvd import similar_patches
+from torch_hosvd.stage import Engine, Nearest
+
+
+class LPGPCA(Denoiser):
+    """Wiener-filter each patch in the principal axes of the patches nearest to it, twice over.
+
+    The method of Zhang, Dong, Zhang and Shi (Pattern Recognition 2010), with the settings of their
+    program. Each opponent channel is denoised alone.
+
+    Args:
+        patch_size: The side of a patch. Time grows steeply with it.
+        group_size: The patches in a group; several times ``patch_size²``.
+        search_radius: How far from its reference a patch may lie.
+        stride: The distance between references. The program has 1, or 2 in its fast profile.
+        refine: Denoise the result again, at the level of the noise left in it (LPG-PCA2).
+    """
+
+    def __init__(
+        self,
+        patch_size: int = 7,
+        group_size: int = 250,
+        search_radius: int = 20,
+        stride: int = 3,
+        refine: bool = True,
+    ) -> None:
+        super().__init__()
+        check_integer("patch_size", patch_size)
+        check_integer("group_size", group_size)
+        check_integer("search_radius", search_radius, least=0)
+        check_stride(stride, patch_size)
+        check_choice("refine", refine, (False, True))
+        self.patch_size = patch_size
+        self.group_size = group_size
+        self.search_radius = search_radius
+        self.stride = stride
+        self.refine = refine
+
+    def _channel_basis(self, noisy: Tensor) -> Tensor:
+        return ops.opponent_basis(noisy)
+
+    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
+        planes = noisy.flatten(0, 1).unsqueeze(1)
+        result = self._step(planes)
+        if self.refine:
+            removed = (planes - result).square().mean((2, 3), keepdim=True)
+            left = 0.36 * (1 - removed).abs().clamp_min(1e-4).sqrt()
+            result = self._step(result / left) * left
+        return result.reshape(noisy.shape)
+
+    def _step(self, x: Tensor) -> Tensor:
+        p, radius = self.patch_size, self.search_radius
+        floats = 3 * self.group_size * p * p + 4 * p**4 + 4 * (2 * radius + 1) ** 2
+        return filter_patches(
+            self._change, x, size=p, stride=self.stride, halo=radius, floats=floats
+        )
+
+    def _change(self, block: Block, crop: Tensor) -> Tensor:
+        stack, mask = similar_patches(block, crop, Nearest(self.group_size, self.search_radius))
+        references = block.references(crop)
+        stack, real = stack.flatten(2), mask.unsqueeze(1).to(crop.dtype)  # (G, K, p²), (G, 1, K)
+        count = real.sum(2, keepdim=True)
+        mean = real @ stack / count
+        stack.sub_(mean).mul_(real.mT)
+        axes = Engine.choose("auto", crop, False).solver(stack.mT, None)
+        variances = (stack @ axes).square_().sum(1, keepdim=True) / count
+        coefficients = (references.flatten(2) - mean) @ axes
+        return (-coefficients / variances.clamp_min(1) @ axes.mT).view(references.shape)

@@ -1,0 +1,109 @@
+"""Oracles: how well SVD and HOSVD would denoise if they knew the clean image's factors."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_hosvd import ops
+from torch_hosvd.ops.checks import (
+    as_batch,
+    check_integer,
+    check_positive,
+    check_stride,
+    check_values,
+)
+from torch_hosvd.ops.tiling import Block, at_least, filter_patches
+from torch_hosvd.papers.filters import excess_mean, thresholding_change
+from torch_hosvd.stage import Engine, HardThreshold, Nearest, Stage, Tile
+
+
+def oracle_svd(
+    noisy: Tensor, clean: Tensor, sigma: float, patch_size: int = 8, stride: int = 1
+) -> Tensor:
+    """Threshold each noisy patch, at ``σ√(2 ln p²)``, in the singular vectors of the clean one.
+
+    The bound of Rajwade, Rangarajan and Banerjee (TPAMI 2013, section 3.2). Both images are floating
+    ``(B, C, H, W)`` or ``(C, H, W)``; each channel is filtered alone. The result has no gradient.
+    """
+    check_integer("patch_size", patch_size)
+    check_stride(stride, patch_size)
+    threshold = math.sqrt(2 * math.log(patch_size**2))
+
+    def change(block: Block, *crops: Tensor) -> Tensor:
+        patches, truth = (block.references(crop) for crop in crops)
+        excess, solver = excess_mean(truth), Engine("svd").solver
+        return thresholding_change(patches - excess, truth - excess, threshold, solver)
+
+    def run(*images: Tensor) -> Tensor:
+        planes = (image.flatten(0, 1).unsqueeze(1) for image in images)
+        floats = 16 * patch_size**2
+        return filter_patches(change, *planes, size=patch_size, stride=stride, floats=floats)
+
+    return _in_noise_units(run, noisy, clean, sigma)
+
+
+def oracle_hosvd(
+    noisy: Tensor,
+    clean: Tensor,
+    sigma: float,
+    patch_size: int = 8,
+    group_size: int = 30,
+    search_radius: int = 20,
+    stride: int = 3,
+) -> Tensor:
+    """``HOSVD``'s first step, with matches from the noisy image and factors from the clean one.
+
+    The bound of Feschet (IPOL 2019, section 5.3). Both images are floating ``(B, C, H, W)`` or
+    ``(C, H, W)``. The result has no gradient.
+    """
+    check_integer("patch_size", patch_size)
+    check_integer("group_size", group_size)
+    check_integer("search_radius", search_radius, least=0)
+    check_stride(stride, patch_size)
+
+    def run(x: Tensor, truth: Tensor) -> Tensor:
+        height, width = x.shape[2:]
+        x, truth = at_least(x, patch_size), at_least(truth, patch_size)
+        grouping = _MatchedOn(group_size, search_radius, x)
+        stage = Stage(patch_size, stride, grouping, HardThreshold())
+        return stage(x, Engine.choose("auto", x, False), truth)[..., :height, :width]
+
+    return _in_noise_units(run, noisy, clean, sigma)
+
+
+@dataclass(frozen=True)
+class _MatchedOn:
+    """HOSVD's grouping, on a given image in place of the stage's guide."""
+
+    size: int
+    radius: int
+    image: Tensor
+
+    def __call__(
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+    ) -> ops.Groups:
+        return Nearest(self.size, self.radius, 3.0)(tile.crop(self.image), tile, level, compiled)
+
+
+@torch.no_grad()
+def _in_noise_units(
+    run: Callable[..., Tensor], noisy: Tensor, clean: Tensor, sigma: float
+) -> Tensor:
+    check_positive("sigma", sigma)
+    x, truth = as_batch(noisy), as_batch(clean)
+    if noisy.shape != clean.shape:
+        raise ValueError(
+            f"noisy has shape {tuple(noisy.shape)} and clean {tuple(clean.shape)}. They must be equal."
+        )
+    if x.numel() == 0:
+        return noisy.clone()
+    check_values(x)
+    check_values(truth)
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    offset = x.amin((2, 3), keepdim=True).to(dtype)
+    x, truth = (((image - offset) / sigma).float().contiguous() for image in (x, truth))
+    change = (run(x, truth).reshape(x.shape) - x).to(dtype) * sigma
+    return (noisy + change.view(noisy.shape)).to(noisy.dtype)
