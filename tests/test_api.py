@@ -1,5 +1,7 @@
 import subprocess
 import sys
+import traceback
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +10,8 @@ from PIL import Image
 
 import torch_hosvd
 from tests.helpers import add_noise, photo, psnr
-from torch_hosvd import HOSVD, denoise
+from torch_hosvd import HOSVD, api, denoise, estimate_noise
+from torch_hosvd.stage import Stage
 
 
 @pytest.fixture
@@ -100,6 +103,30 @@ def test_grey_saved_as_colour_is_denoised_as_grey(array):
     batch = denoise(np.stack([grey, array]), 20, channel_axis=-1)
     assert np.array_equal(batch[0], denoise(array[..., :1], 20).repeat(3, axis=2))
     assert np.array_equal(batch[1], denoise(array, 20))
+
+
+def test_the_route_reports_each_images_noise_in_order():
+    colour = [add_noise(photo(3, 72), sigma) for sigma in (0.03, 0.12)]
+    batch = torch.cat([colour[0], add_noise(photo(1, 72), 0.06).expand(1, 3, -1, -1), colour[1]])
+    result, found = api.run(batch, "fast")
+    assert found == [(model.sigma, model.kind) for model in map(estimate_noise, batch)]
+    assert torch.equal(result, denoise(batch, preset="fast"))
+    sigmas = pytest.approx([0.03, 0.06, 0.12], rel=0.15)
+    assert [noise.sigma for noise in api.run(batch, HOSVD(wiener=False))[1]] == sigmas
+    assert [noise.sigma for noise in api.run(batch, "fast", [0.03, 0.06, 0.12])[1]] == sigmas
+    assert api.run(batch, "fast", 0.1, strength=2)[1] == [(0.1, "white")] * 3
+
+
+@pytest.mark.parametrize("sigma", [20, None])
+def test_at_most_five_files_lead_from_denoise_to_the_stage(array, sigma, monkeypatch):
+    def stop(*_):
+        raise InterruptedError
+
+    monkeypatch.setattr(Stage, "__call__", stop)
+    with pytest.raises(InterruptedError) as stopped:
+        denoise(array, sigma)
+    paths = {Path(frame.filename) for frame in traceback.extract_tb(stopped.tb)}
+    assert 0 < sum(path.is_relative_to(Path(api.__file__).parent) for path in paths) <= 5
 
 
 def test_without_sigma_white_noise_is_removed_as_well():

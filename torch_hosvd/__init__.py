@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torch_hosvd.api import denoise as denoise
     from torch_hosvd.api import estimate_noise as estimate_noise
     from torch_hosvd.core.denoiser import Denoiser as Denoiser
+    from torch_hosvd.core.denoiser import StagedDenoiser as StagedDenoiser
     from torch_hosvd.learned import LearnedHOSVD as LearnedHOSVD
     from torch_hosvd.noise import NoiseModel as NoiseModel
     from torch_hosvd.noise import estimate_sigma as estimate_sigma
@@ -24,11 +25,14 @@ if TYPE_CHECKING:
     from torch_hosvd.papers.lpg_pca import LPGPCA as LPGPCA
     from torch_hosvd.papers.nl_means import NLMeans as NLMeans
     from torch_hosvd.papers.nlsvd import NLSVD as NLSVD
+    from torch_hosvd.papers.oracle import oracle_hosvd as oracle_hosvd
+    from torch_hosvd.papers.oracle import oracle_svd as oracle_svd
     from torch_hosvd.papers.patch_pca import GlobalPCA as GlobalPCA
     from torch_hosvd.papers.patch_pca import HierarchicalPCA as HierarchicalPCA
     from torch_hosvd.papers.patch_pca import LocalPCA as LocalPCA
     from torch_hosvd.papers.patch_svd import PatchSVD as PatchSVD
     from torch_hosvd.papers.selection import select_patch_size as select_patch_size
+    from torch_hosvd.papers.selection import select_sigma as select_sigma
     from torch_hosvd.papers.sos import SOSBoosting as SOSBoosting
     from torch_hosvd.papers.spatial_adaptation import (
         OptimalSpatialAdaptation as OptimalSpatialAdaptation,
@@ -47,14 +51,18 @@ _HOMES = {
     "NoiseModel": "noise",
     "hosvd": "ops",
     "Denoiser": "core.denoiser",
+    "StagedDenoiser": "core.denoiser",
     **{name: module for module, name in _METHODS.values()},
     "Anscombe": "papers.anscombe",
     "Whitened": "papers.whitened",
     "DA3D": "papers.da3d",
     "SOSBoosting": "papers.sos",
     "select_patch_size": "papers.selection",
+    "select_sigma": "papers.selection",
+    "oracle_svd": "papers.oracle",
+    "oracle_hosvd": "papers.oracle",
 }
-_MODULES = ("gmm", "io", "samples", "transforms")
+_MODULES = ("gmm", "io", "samples", "stage", "transforms")
 
 __all__ = [*_HOMES]
 

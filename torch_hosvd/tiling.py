@@ -1,10 +1,28 @@
-"""Cutting one global grid of references into tiles, so that tiled results have no seams."""
+"""The one tiler: cut a grid into tiles, run a job on each, and put the results together.
 
+The grid covers whole images and each tile reads a halo around its part, so results have no seams.
+Overlapping patches are put together by :func:`aggregate`, and cells or pixels by :func:`stitch`.
+"""
+
+import itertools
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, TypeVar
 
+import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torch_hosvd.ops import reference_grid
+from torch_hosvd.ops.checks import is_real_cpu
+
+T = TypeVar("T")
+
+CPU_BUDGET = 384 << 20  # bytes of working memory for one tile
+GPU_BUDGET = 2 << 30
 
 
 @dataclass(frozen=True)
@@ -26,6 +44,22 @@ class Tile:
     size: tuple[int, int]
     patch_size: int
     halo: int
+
+    @classmethod
+    def of_patches(
+        cls, x: Tensor, patch_size: int, stride: int, halo: int = 0, shift: int = 0
+    ) -> Self:
+        """All the reference patches of ``(B, C, H, W)``."""
+        height, width = x.shape[2:]
+        rows, columns = (reference_grid(n, patch_size, stride, shift) for n in (height, width))
+        return cls(range(len(x)), rows, columns, (height, width), patch_size, halo)
+
+    @classmethod
+    def of_cells(cls, x: Tensor, side: int, halo: int = 0) -> Self:
+        """All of ``(B, C, H, W)`` as cells that do not overlap: tiles start at multiples of ``side``."""
+        height, width = x.shape[2:]
+        rows, columns = range(0, height, side), range(0, width, side)
+        return cls(range(len(x)), rows, columns, (height, width), side, halo)
 
     @property
     def rows(self) -> list[int]:
@@ -57,15 +91,16 @@ class Tile:
             crop = crop.narrow(dim, starts[0], end - starts[0])
         return crop
 
-    def split(self, most: int, multiple: int = 1) -> list["Tile"]:
-        """Cut into nearly square tiles of at most ``most`` references each.
+    def split(self, most: int, multiple: int = 1, *, stretch: bool = True) -> list["Tile"]:
+        """Cut into nearly square tiles of at most ``most`` references each, row by row.
 
-        Where there is a choice, tiles are a ``multiple`` of references wide. An image is cut the
-        same way whatever else is in the batch.
+        Where there is a choice, tiles are a ``multiple`` of references wide. Those of a narrow image
+        ``stretch`` to use up ``most``. An image is cut the same way whatever else is in the batch.
         """
-        square = max(math.isqrt(most), most // len(self.grid_rows))
-        columns = _runs(self.grid_columns, square, multiple if square >= multiple else 1)
-        rows = _runs(self.grid_rows, most // len(columns[0]))
+        side = math.isqrt(most)
+        widest = max(side, most // len(self.grid_rows)) if stretch else side
+        columns = _runs(self.grid_columns, widest, multiple if widest >= multiple else 1)
+        rows = _runs(self.grid_rows, most // len(columns[0]) if stretch else side)
         together = most // (len(rows[0]) * len(columns[0]))
         return [
             replace(self, images=self.images[i : i + together], grid_rows=r, grid_columns=c)
@@ -77,6 +112,100 @@ class Tile:
     def _reach(self, starts: Sequence[int], length: int) -> tuple[int, int]:
         first = max(starts[0] - self.halo, 0)
         return first, min(starts[-1] + self.patch_size + self.halo, length) - first
+
+
+class Sums(NamedTuple):
+    """What one tile's patches add to its crop.
+
+    Attributes:
+        change: ``(B, C, H, W)``, the weighted sum of what is to be added to each pixel.
+        weight: ``(B, 1, H, W)``, the sum of those weights.
+    """
+
+    change: Tensor
+    weight: Tensor
+
+
+def budget(x: Tensor) -> int:
+    """The bytes of working memory that one tile may take on the device of ``x``."""
+    return CPU_BUDGET if x.is_cpu else GPU_BUDGET
+
+
+def in_turn(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tuple[Tile, T]]:
+    """Run ``job`` on each tile, and on tiles of half the size after each out-of-memory error."""
+    waiting, most = deque(tiles), None
+    while waiting:
+        tile = waiting.popleft()
+        if most and tile.groups > most:
+            waiting.extendleft(reversed(tile.split(most)))
+            continue
+        try:
+            result = job(tile)
+        except torch.OutOfMemoryError:
+            if tile.groups == 1:
+                raise
+            most = tile.groups // 2
+            waiting.appendleft(tile)
+        else:
+            yield tile, result
+
+
+def a_row_behind(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tuple[Tile, T]]:
+    """As :func:`in_turn`, but yield each row of tiles once the next has read its halo.
+
+    The results may then be written over the job's input, which saves a copy of the images.
+    """
+    held: list[tuple[Tile, T]] = []
+    for _, row in itertools.groupby(tiles, lambda tile: (tile.images, tile.grid_rows)):
+        fresh = list(in_turn(job, row))
+        yield from held
+        held = fresh
+    yield from held
+
+
+def on_threads(job: Callable[[Tile], T], tiles: Sequence[Tile]) -> Iterator[tuple[Tile, T]]:
+    """Run ``job`` on ``torch.get_num_threads()`` threads, and yield in the order of the tiles.
+
+    The fixed order makes sums bit-identical for any thread count. The pool lives for one call only:
+    a lasting one, such as numba's, does not survive the fork into a DataLoader worker.
+    """
+    threads = min(torch.get_num_threads(), len(tiles))
+    if threads == 1:
+        yield from ((tile, job(tile)) for tile in tiles)
+        return
+    running: deque[tuple[Tile, Future[T]]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for tile in tiles:
+            running.append((tile, pool.submit(job, tile)))
+            if len(running) > 3 * threads:
+                done, future = running.popleft()
+                yield done, future.result()
+        for done, future in running:
+            yield done, future.result()
+
+
+def recomputed(function: Callable[..., T], *arguments: object) -> T:
+    """Call ``function``, and again in the backward pass, which so holds one tile's work at a time."""
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+
+
+def aggregate(results: Iterable[tuple[Tile, Sums]], x: Tensor) -> Tensor:
+    """Add to each pixel of ``x`` the weighted mean of the changes that the tiles have for it."""
+    totals = Sums(x.new_zeros(x.shape), x.new_zeros(len(x), 1, *x.shape[2:]))
+    for tile, sums in results:
+        for total, part in zip(totals, sums, strict=True):
+            if is_real_cpu(part) and not (part.requires_grad or total.requires_grad):
+                tile.crop(total).numpy()[...] += part.numpy()  # torch would wake its threads
+            else:
+                tile.crop(total).add_(part)
+    return totals.change.div_(totals.weight).add_(x)
+
+
+def stitch(results: Iterable[tuple[Tile, Tensor]], out: Tensor) -> Tensor:
+    """Fill ``out`` from results that are shaped like their tiles' crops, leaving out the halos."""
+    for tile, part in results:
+        tile.interior(tile.crop(out)).copy_(tile.interior(part))
+    return out
 
 
 def _runs(items: Sequence[int], most: int, multiple: int = 1) -> list[Sequence[int]]:

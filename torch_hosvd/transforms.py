@@ -41,7 +41,7 @@ class Denoise(v2.Transform):
             if sigma > 1:
                 raise ValueError(
                     f"sigma={sigma} is above 1, but this transform takes it on the [0, 1] scale "
-                    f"whatever the dtype. For 8-bit levels, pass {sigma} / 255."
+                    f"whatever the dtype. For the 8-bit scale, pass {sigma} / 255."
                 )
         self.sigma = sigma
         self.preset = preset

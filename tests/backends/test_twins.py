@@ -4,15 +4,18 @@ import pytest
 import torch
 
 from torch_hosvd import ops
-from torch_hosvd.backends import cpu as kernels
-from torch_hosvd.stage import Engine, HardThreshold, LearnedRule, Nearest, Stage, Wiener
+from torch_hosvd.backends import TorchBackend
+from torch_hosvd.backends.cpu import FusedBackend, eigen
+from torch_hosvd.backends.protocol import Crop, Filter
+from torch_hosvd.stage import HardThreshold, Wiener
+from torch_hosvd.stage.learned import LearnedRule
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 8, 17, 32])
 @pytest.mark.parametrize("count", [1, 16, 37])
 def test_eigenvectors_are_orthonormal_and_diagonalise_in_order(size, count):
     x = torch.randn(count, size, 50) * torch.rand(count, size, 1) + 3
-    factor = kernels.eigh_factor(x).double()
+    factor = eigen.eigh_factor(x).double()
     torch.testing.assert_close(
         factor.mT @ factor, torch.eye(size).double().expand_as(factor), atol=2e-5, rtol=0
     )
@@ -24,7 +27,7 @@ def test_eigenvectors_are_orthonormal_and_diagonalise_in_order(size, count):
 @pytest.mark.parametrize("value", [0.0, 1e-12, 1.0, 1e7])
 def test_eigenvectors_of_flat_and_padded_matrices(value):
     mask = torch.arange(12) < torch.arange(1, 13).unsqueeze(1)
-    factor = kernels.eigh_factor(torch.full((12, 12, 9), value) * mask.unsqueeze(-1), mask)
+    factor = eigen.eigh_factor(torch.full((12, 12, 9), value) * mask.unsqueeze(-1), mask)
     torch.testing.assert_close(
         factor.mT @ factor, torch.eye(12).expand_as(factor), atol=1e-5, rtol=0
     )
@@ -42,7 +45,11 @@ def random_rule(p, size, guided):
     ("channels", "p", "size"), [(1, 8, 30), (3, 7, 16), (2, 6, 5), (5, 4, 7), (1, 11, 3), (1, 3, 1)]
 )
 @pytest.mark.parametrize("kind", ["hard", "wiener", "learned", "guided learned"])
-def test_fused_filter_matches_the_torch_path(channels, p, size, kind):
+@pytest.mark.parametrize("converged", [False, True], ids=["as shipped", "converged"])
+def test_fused_filter_matches_the_torch_path(channels, p, size, kind, converged, monkeypatch):
+    """The eigensolver ships with an early stop. Run to the end, it shows that all else is exact."""
+    if converged:
+        monkeypatch.setattr(eigen, "TOLERANCE", 1e-7)
     guided = kind in ("wiener", "guided learned")
     rule = {"hard": HardThreshold(0.5), "wiener": Wiener()}.get(kind) or random_rule(
         p, size, guided
@@ -54,20 +61,17 @@ def test_fused_filter_matches_the_torch_path(channels, p, size, kind):
     positions, mask = ops.match(noisy, rows, columns, p, size, 5)
     mask = mask & (torch.arange(size) <= torch.randint(size, (*level.shape, 1)))  # ragged groups
     groups = ops.Groups(torch.where(mask, positions, positions[..., :1]), mask)
-    stage, exact = Stage(p, 3, Nearest(size, 5), rule, pedestal=2.0), noisy.double()
 
-    arguments = (level.double(), Engine("eigh"), rule.window(p, exact), rule.priors(exact), [])
-    change, weight = stage.filter_groups(
-        exact, pilot if pilot is None else pilot.double(), groups, *arguments
-    )
-    arguments = (level, rule.twin(), rule.window(p, noisy), 2.0, rule.priors(noisy))
-    fused_change, fused_weight = kernels.filter_groups(
-        noisy, pilot, groups, *arguments, tolerance=1e-7
-    )
+    def filtered(backend, dtype):
+        x, guide, levels = (t if t is None else t.to(dtype) for t in (noisy, pilot, level))
+        settings = Filter(rule.shrink, rule.twin(), rule.window(p, x), rule.priors(x), 2.0, None)
+        return backend.filter(settings)(Crop(x, guide, groups, levels))
 
+    change, weight = filtered(TorchBackend(), torch.float64)
+    fused_change, fused_weight = filtered(FusedBackend(), torch.float32)
     torch.testing.assert_close(fused_weight.double(), weight, rtol=1e-5, atol=0)
     error = ((fused_change - change) / weight).abs()
     assert (change / weight).std() > 0.05
     # Nearly equal singular values, and values at the threshold, fall differently in a few groups.
-    assert error.median() < 1e-4
-    assert error.mean() < 1e-3
+    assert error.median() < (1e-4 if converged else 1.5e-2)
+    assert error.mean() < (1e-3 if converged else 2e-2)

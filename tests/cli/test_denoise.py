@@ -11,8 +11,7 @@ from PIL import Image, ImageOps
 import torch_hosvd
 from tests.cli.pictures import gain, pair, report, save, tree
 from torch_hosvd.folders.method import Method
-from torch_hosvd.learned.files import save_steps
-from torch_hosvd.learned.v1.steps import make_steps
+from torch_hosvd.learned.files import build, save_network
 
 
 def test_formats_are_told_by_content_and_kept(run):
@@ -51,7 +50,9 @@ def test_it_does_as_the_function(run, flags, settings):
 
 def test_own_weights_are_used(run):
     save("a.png")
-    save_steps("idle", make_steps(1), {})  # all zero: they change nothing
+    save_network(
+        "idle", build(torch_hosvd.LearnedHOSVD("fast").steps.plan), {}
+    )  # all zero: they change nothing
     flags = ["denoise", "a.png", "-o", "b.png", "--weights", "idle"]
     assert run(*flags).code == 2  # they lack the default preset's second step
     assert run(*flags, "--preset", "fast", "--method", "hosvd").code == 2
@@ -62,7 +63,7 @@ def test_own_weights_are_used(run):
 def test_another_method(run):
     save("a.png")
     assert run("denoise", "a.png", "-o", "out/", "--method", "hosvd", "--format", "npy").code == 0
-    expected = torch_hosvd.api.apply(torch_hosvd.HOSVD(), pair()[1])
+    expected = torch_hosvd.api.run(pair()[1], torch_hosvd.HOSVD())[0]
     np.testing.assert_array_equal(np.load("out/a.npy"), expected)
 
 

@@ -11,7 +11,6 @@ from torch.autograd import forward_ad
 
 import torch_hosvd
 from tests.helpers import add_noise, photo, psnr
-from torch_hosvd import denoisers
 from torch_hosvd.names import METHODS
 
 WRAPPERS = ["SOSBoosting", "DA3D", "Anscombe", "Whitened"]
@@ -28,7 +27,7 @@ def name(request):
 def denoiser(name):
     if name in WRAPPERS:
         return getattr(torch_hosvd, name)(torch_hosvd.LearnedHOSVD("fast"))
-    return denoisers.create(name)
+    return getattr(torch_hosvd, METHODS[name][1])()
 
 
 @pytest.fixture

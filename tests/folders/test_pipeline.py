@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import torch
 
+from torch_hosvd.api import NoiseSummary
 from torch_hosvd.folders import pipeline
 from torch_hosvd.folders.jobs import plan
-from torch_hosvd.folders.method import Method, Noise
+from torch_hosvd.folders.method import Method
 from torch_hosvd.folders.pipeline import Pipeline
 from torch_hosvd.folders.ranks import choose_device
 
@@ -20,7 +21,7 @@ def jobs_for(folder, sides, output="out"):
 
 
 def negate(pages, sigma):
-    return -pages, [Noise(1.0)] * len(pages)
+    return -pages, [NoiseSummary(1.0)] * len(pages)
 
 
 def test_images_of_one_size_are_batched(tmp_path):

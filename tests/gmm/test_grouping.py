@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from tests.helpers import add_noise, photo
 from torch_hosvd.gmm import PatchGMM, classes
 from torch_hosvd.gmm.grouping import ClassFirst, SameClass
-from torch_hosvd.stage import Nearest, Tile
+from torch_hosvd.stage import Nearest
+from torch_hosvd.tiling import Tile
 
 SHAPE = torch.Size([14, 17])
 
@@ -59,7 +60,7 @@ def test_k_means_parts_dark_from_bright_and_no_class_is_small():
     assert labels.unique(return_counts=True)[1].min() >= 10
 
 
-def test_blocks_cover_the_image_and_share_no_class(monkeypatch):
-    monkeypatch.setattr(classes, "BLOCK", 20)
+def test_tiles_cover_the_image_and_share_no_class(monkeypatch):
+    monkeypatch.setattr(classes, "SIDE", 20)
     labels = classes.classify(torch.zeros(26, 45), PatchGMM.shipped(), 0.1)
     assert labels.unique(return_counts=True)[1].tolist() == [400, 380]

@@ -53,6 +53,6 @@ def test_bad_weights_files_are_explained(tmp_path):
     save_file({"a": torch.ones(1)}, path)
     with pytest.raises(ValueError, match="is not a shrinkage weights file"):
         LearnedHOSVD(weights=path)
-    files.save_steps(path, LearnedHOSVD("fast").steps, {})
+    files.save_network(path, LearnedHOSVD("fast").steps, {})
     with pytest.raises(ValueError, match="fast only, and not for best"):
         LearnedHOSVD("best", weights=path)

@@ -6,6 +6,7 @@ from PIL import Image, ImageDraw, ImageFont
 from tests.helpers import photo, psnr
 from torch_hosvd import HOSVD, Anscombe, LearnedHOSVD, Whitened, denoise, estimate_noise, samples
 from torch_hosvd.learned import blind
+from torch_hosvd.learned.model import shipped
 from torch_hosvd.noise import synthesis
 from torch_hosvd.noise.anscombe import anscombe, inverse_anscombe
 from torch_hosvd.noise.whitening import whitened
@@ -164,5 +165,5 @@ def test_colour_blotches_wider_than_a_patch_are_weakened():
     blotches = synthesis.blur(torch.randn(1, 192, 192), 5)
     noisy = noisy + torch.tensor([1, 0, -1]).view(3, 1, 1) * blotches * 0.004 / blotches.std()
     model = estimate_noise(noisy)
-    one_scale = whitened(blind.learned("fast", noisy.device, "camera"), noisy[None], model)[0]
+    one_scale = whitened(shipped("fast", noisy.device, "camera"), noisy[None], model)[0]
     assert psnr(denoise(noisy, preset="fast"), clean) > psnr(one_scale, clean) + 0.5

@@ -17,8 +17,11 @@ import torch
 from torch import nn
 
 import torch_hosvd
+from tests.helpers import OTHER_PLAN
 from torch_hosvd import LearnedHOSVD, NoiseModel, SOSBoosting, gmm, io, weights
 from torch_hosvd.cli import main
+from torch_hosvd.core import custom_op
+from torch_hosvd.learned import files
 from torch_hosvd.names import PRESETS
 from torch_hosvd.noise import gauge
 
@@ -32,6 +35,20 @@ def _among_the_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(params=["as shipped", "other shapes"])
+def _any_default(request, tmp_path, monkeypatch):
+    """The files must outlive a change of the shipped weights."""
+    if request.param == "other shapes":
+        files.save_network(tmp_path / "default", files.build(OTHER_PLAN), {})
+        monkeypatch.setattr(files, "WHITE", tmp_path / "default")
+    custom_op._build.cache_clear()
+    yield
+    custom_op._build.cache_clear()
+
+
+any_default = pytest.mark.usefixtures("_any_default")
+
+
 def noisy():
     return torch.load("input.pt")
 
@@ -41,11 +58,13 @@ def check(name, result):
     assert (result - torch.load("outputs.pt")[name]).square().mean().sqrt() < 1e-3, name
 
 
+@any_default
 @pytest.mark.parametrize("preset", PRESETS)
 def test_weights(preset):
     check(f"weights {preset}", LearnedHOSVD(preset, weights="weights.safetensors")(noisy(), 0.1))
 
 
+@any_default
 @pytest.mark.parametrize("preset", PRESETS)
 def test_state_dicts_load_strictly_alone_and_nested(preset):
     alone, nested = LearnedHOSVD(preset), nn.Sequential(SOSBoosting(LearnedHOSVD(preset)))
@@ -57,6 +76,7 @@ def test_state_dicts_load_strictly_alone_and_nested(preset):
         check(f"state {preset}", module(noisy(), 0.1))
 
 
+@any_default
 def test_a_training_checkpoint_resumes():
     arguments = "photos -o tuned.safetensors --preset fast --rule-updates 2 --refiner-updates 2"
     assert main(["train-shrinkage", *arguments.split()]) == 0
@@ -97,6 +117,7 @@ def test_saved_modules():
         check(name, module(noisy(), 0.1))
 
 
+@any_default
 def test_pickles():
     fast, prior, status, model, transform, image = pickle.loads(Path("objects.pickle").read_bytes())
     fresh = LearnedHOSVD("fast")
@@ -114,6 +135,7 @@ def test_pickles():
 
 
 @new_enough
+@any_default
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["best", "wrapped", "paper"])
 def test_exported_and_traced_programs(name):

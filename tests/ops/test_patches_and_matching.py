@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_hosvd import ops
-from torch_hosvd.backends import cpu as kernels
+from torch_hosvd.backends import cpu
 
 
 @given(st.integers(1, 8), st.integers(0, 30), st.data())
@@ -41,7 +41,7 @@ def nearest_by_brute_force(image, row, column, p, radius):
     return (near - patches[row, column]).square().sum((2, 3, 4)).flatten().sort().values
 
 
-@pytest.mark.parametrize("match", [ops.match, kernels.match], ids=["op", "kernel"])
+@pytest.mark.parametrize("match", [ops.match, cpu.matching.match], ids=["op", "kernel"])
 @given(
     channels=st.integers(1, 3),
     p=st.integers(1, 10),
@@ -69,7 +69,7 @@ def test_match_finds_the_nearest_patches(match, channels, p, extra, size, radius
         )
 
 
-@pytest.mark.parametrize("match", [ops.match, kernels.match], ids=["op", "kernel"])
+@pytest.mark.parametrize("match", [ops.match, cpu.matching.match], ids=["op", "kernel"])
 def test_the_reference_wins_ties(match):
     positions, mask = match(torch.ones(1, 1, 20, 20), [0, 7], [3, 12], 8, 5, 6)
     assert positions[0, :, 0].tolist() == [3, 12, 143, 152]

@@ -3,9 +3,10 @@ import torch
 
 from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import HOSVD, IterativeHOSVD, ops
-from torch_hosvd.backends import cpu as kernels
+from torch_hosvd.backends import TorchBackend, cpu
+from torch_hosvd.backends.protocol import Crop, Filter
 from torch_hosvd.gmm import PatchGMM
-from torch_hosvd.stage import Engine, Nearest, Stage, stage
+from torch_hosvd.stage import Nearest, Stage
 from torch_hosvd.stage.adaptive import AdaptiveThreshold
 
 
@@ -18,17 +19,20 @@ def test_the_threshold_follows_the_true_group_size(soft, expected):
 
 
 @pytest.mark.parametrize("soft", [False, True])
-def test_the_compiled_rule_is_its_twin(soft):
+@pytest.mark.parametrize(("tolerance", "error"), [(cpu.eigen.TOLERANCE, 8e-3), (1e-7, 2e-3)])
+def test_the_compiled_rule_is_its_twin(soft, tolerance, error, monkeypatch):
+    monkeypatch.setattr(cpu.eigen, "TOLERANCE", tolerance)
     noisy, rule = add_noise(photo(3, 24)) * 10, AdaptiveThreshold(2, soft, (16, 6))
     groups = ops.match(noisy, range(0, 19, 3), range(0, 19, 3), 6, 16, 8)
     window, priors = rule.window(6, noisy), rule.priors(noisy)
     change, weight = Stage(6, 3, Nearest(16, 8), rule, pedestal=0.0).filter_groups(
-        noisy, None, groups, None, Engine("eigh"), window, priors, []
+        noisy, None, groups, None, TorchBackend(), window, priors, []
     )
-    fused_change, fused_weight = kernels.filter_groups(
-        noisy, None, groups, None, rule.twin(), window, 0.0, priors, tolerance=1e-7
+    settings = Filter(rule.shrink, rule.twin(), window, priors, 0.0, None)
+    fused_change, fused_weight = cpu.FusedBackend().filter(settings)(
+        Crop(noisy, None, groups, None)
     )
-    assert (fused_change / fused_weight - change / weight).abs().mean() < 2e-3
+    assert (fused_change / fused_weight - change / weight).abs().mean() < error
 
 
 @pytest.mark.parametrize("channels", [1, 3])
@@ -51,7 +55,7 @@ def test_every_variant_removes_noise(grouping, threshold, settings):
 def test_tiles_leave_no_seams(grouping, monkeypatch):
     noisy, denoiser = add_noise(photo(size=80))[..., :24], IterativeHOSVD(grouping)
     whole = denoiser(noisy, 0.1)
-    monkeypatch.setattr(stage, "FUSED_GROUPS", 24)
+    monkeypatch.setattr(cpu, "FUSED_GROUPS", 24)
     assert (denoiser(noisy, 0.1) - whole).abs().mean() < 2e-4
 
 

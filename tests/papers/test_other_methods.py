@@ -24,8 +24,8 @@ from torch_hosvd import (
     PatchSVD,
     SOSBoosting,
     SteeringKernelRegression,
+    tiling,
 )
-from torch_hosvd.ops import tiling
 from torch_hosvd.papers import steering_kernel
 from torch_hosvd.papers.dct3d import dct_factors
 from torch_hosvd.papers.nlsvd import ks_p_value
@@ -192,10 +192,10 @@ def test_kernel_methods_smooth_beside_a_slanted_edge_without_blurring_it(method,
     ],
     ids=lambda denoiser: type(denoiser).__name__,
 )
-def test_blocks_leave_no_seams(denoiser, monkeypatch):
+def test_tiles_leave_no_seams(denoiser, monkeypatch):
     noisy = add_noise(torch.cat([photo(3, 56)[..., :50], photo(3, 56)[..., 6:]]))
     whole = denoiser(noisy, 0.1)
-    monkeypatch.setattr(tiling, "CPU_FLOATS", 40_000 if type(denoiser) in PCAS else 150_000)
+    monkeypatch.setattr(tiling, "CPU_BUDGET", 24 * (40_000 if type(denoiser) in PCAS else 150_000))
     assert (denoiser(noisy, 0.1) - whole).abs().mean() < 1e-4
 
 

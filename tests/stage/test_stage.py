@@ -1,27 +1,10 @@
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 from tests.helpers import add_noise, photo
-from torch_hosvd import HOSVD, LearnedHOSVD
-from torch_hosvd.stage import Engine, HardThreshold, Nearest, Stage, Tile, schedule, stage
-
-
-@given(
-    st.integers(1, 5),
-    st.integers(1, 40),
-    st.integers(1, 40),
-    st.integers(1, 300),
-    st.sampled_from([1, 8]),
-)
-def test_tiles_share_out_every_reference_once(batch, height, width, most, multiple):
-    whole = Tile(range(batch), range(height), range(width), (height, width), 1, 3)
-    seen = torch.zeros(batch, 1, height, width)
-    for tile in whole.split(most, multiple):
-        assert tile.groups <= most
-        tile.interior(tile.crop(seen)).add_(1)
-    assert (seen == 1).all()
+from torch_hosvd import HOSVD, LearnedHOSVD, backends, tiling
+from torch_hosvd.backends import TorchBackend
+from torch_hosvd.stage import HardThreshold, Nearest, Stage
 
 
 @pytest.mark.parametrize(
@@ -30,14 +13,14 @@ def test_tiles_share_out_every_reference_once(batch, height, width, most, multip
 def test_tiles_leave_no_seams(make, monkeypatch):
     noisy = add_noise(photo(size=61)).double()
     whole = make()(noisy, 0.1)
-    monkeypatch.setattr(schedule, "MOST_GROUPS", 11)
+    monkeypatch.setattr("torch_hosvd.backends.torch.MOST_GROUPS", 11)
     torch.testing.assert_close(make()(noisy, 0.1), whole)
 
 
 def test_fused_tiles_leave_no_seams(monkeypatch):
     noisy = add_noise(photo(size=90))
     whole = LearnedHOSVD("fast")(noisy, 0.1)
-    monkeypatch.setattr(stage, "FUSED_GROUPS", 20)
+    monkeypatch.setattr("torch_hosvd.backends.cpu.FUSED_GROUPS", 20)
     torch.testing.assert_close(LearnedHOSVD("fast")(noisy, 0.1), whole, atol=1e-4, rtol=0)
 
 
@@ -45,24 +28,24 @@ def test_fused_tiles_leave_no_seams(monkeypatch):
 def test_refiner_tiles_leave_no_seams(step, monkeypatch):
     refiner = LearnedHOSVD().steps[step].refiner
     noisy = torch.randn(1, 2, 291, 150, dtype=torch.float64)
-    arguments = (noisy, 0.3 * noisy, Engine("eigh"), 0.2 * noisy if step else None)
+    arguments = (noisy, 0.3 * noisy, TorchBackend(), 0.2 * noisy if step else None)
     whole = refiner(*arguments)
-    monkeypatch.setattr(schedule, "CPU_BUDGET", 1)
+    monkeypatch.setattr(tiling, "CPU_BUDGET", 1)
     with torch.no_grad():
         torch.testing.assert_close(refiner(*arguments, overwrite=True), whole, atol=1e-12, rtol=0)
 
 
 def test_tiles_shrink_when_memory_runs_out(monkeypatch):
     noisy, denoiser = add_noise(photo(size=40)).double(), HOSVD(6, 8, 6, backend="eigh")
-    expected, original, refused = denoiser(noisy, 0.1), Stage._run, []
+    expected, original, refused = denoiser(noisy, 0.1), Nearest.__call__, []
 
-    def tight(self, tile, *rest):
+    def tight(self, guide, tile, *rest):
         if tile.groups > 30:
             refused.append(tile.groups)
             raise torch.OutOfMemoryError
-        return original(self, tile, *rest)
+        return original(self, guide, tile, *rest)
 
-    monkeypatch.setattr(Stage, "_run", tight)
+    monkeypatch.setattr(Nearest, "__call__", tight)
     torch.testing.assert_close(denoiser(noisy, 0.1), expected)
     assert refused
 
@@ -80,5 +63,7 @@ def test_fixed_factors_replace_the_hosvd():
         return [torch.eye(n).expand(len(stack), -1, -1) for n in stack.shape[1:]]
 
     noisy = torch.tensor([0.5, 9.0]).repeat(1, 1, 12, 6)
-    result = Stage(4, 2, Nearest(3, 2), HardThreshold(), basis=identity)(noisy, Engine("fused"))
+    result = Stage(4, 2, Nearest(3, 2), HardThreshold(), basis=identity)(
+        noisy, backends.choose(noisy, "fused")
+    )
     torch.testing.assert_close(result, torch.where(noisy > 1, noisy, 0))

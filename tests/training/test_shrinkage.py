@@ -5,10 +5,10 @@ import torch
 
 from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import LearnedHOSVD, samples, weights
+from torch_hosvd.backends import TorchBackend
 from torch_hosvd.cli import main
-from torch_hosvd.learned.files import SHIPPED, WHITE, load_steps
+from torch_hosvd.learned.files import SHIPPED, WHITE, load_network
 from torch_hosvd.noise import gauge
-from torch_hosvd.stage import Engine
 from torch_hosvd.training.shrinkage import Recipe, train
 from torch_hosvd.training.soap import Soap
 
@@ -55,16 +55,16 @@ def test_a_larger_refiner_starts_as_the_one_that_it_inherits_from():
     larger.reset_parameters(torch.Generator().manual_seed(0))
     larger.inherit(smaller)
     noisy, estimate, pilot = torch.randn(3, 1, 3, 40, 40)
-    arguments = noisy, estimate, Engine("eigh"), pilot
+    arguments = noisy, estimate, TorchBackend(), pilot
     torch.testing.assert_close(larger(*arguments), smaller(*arguments))
 
 
 def test_a_refiner_that_a_file_leaves_out_can_be_trained(tmp_path):
     photos, start = [samples.load("chelsea")], SHIPPED["correlated"][0]
-    assert load_steps(start)[1].refiner.is_idle
+    assert load_network(start)[1].refiner.is_idle
     recipe = Recipe("balanced", "fast", start, 0, refiner_updates=3, noise="correlated")
     train(photos, photos, tmp_path / "tuned", recipe)
-    assert not load_steps(tmp_path / "tuned")[1].refiner.is_idle
+    assert not load_network(tmp_path / "tuned")[1].refiner.is_idle
 
 
 def test_an_empty_folder_is_explained(tmp_path, capsys):

@@ -25,7 +25,7 @@ def command(
         typer.Option(
             min=0,
             callback=options.finite,
-            help="The noise's standard deviation in the file's levels; by default measured.",
+            help="The noise's standard deviation in the file's units; by default measured.",
         ),
     ] = None,
     strength: Annotated[

@@ -17,7 +17,7 @@ def command(
     ] = None,
     max_megapixels: options.Limit = 500,
 ) -> None:
-    """Describe the noise in each file, in the file's levels."""
+    """Describe the noise in each file, in the file's units."""
     from torch_hosvd.api import estimate_noise
     from torch_hosvd.evaluation import chart
     from torch_hosvd.folders.jobs import check_spares, find_images

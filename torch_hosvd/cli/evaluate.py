@@ -14,7 +14,7 @@ from torch_hosvd.cli.terminal import complain, table
 def command(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Clean images, or one file.")],
     sigma: Annotated[
-        float, typer.Option(callback=options.finite, help="The noise to add, in the files' levels.")
+        float, typer.Option(callback=options.finite, help="The noise to add, in the files' units.")
     ],
     method: Annotated[
         list[options.MethodName] | None,

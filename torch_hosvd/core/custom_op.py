@@ -31,7 +31,7 @@ def _recipe(value: Any) -> str | None:
     if not (hasattr(value, "_arguments") and type(value).__module__.startswith("torch_hosvd.")):
         return None
     arguments = []
-    for name in value._arguments:
+    for name in (*value._arguments, *value._recipe_extras):
         if hasattr(value, name):
             text = _recipe(getattr(value, name))
             if text is None:
@@ -46,7 +46,7 @@ def _build(recipe: str) -> Any:
         if not isinstance(node, ast.Call):
             return ast.literal_eval(node)
         method = getattr(import_module("torch_hosvd"), ast.unparse(node.func))
-        return method(**{str(keyword.arg): evaluate(keyword.value) for keyword in node.keywords})
+        return method._from_recipe(**{str(k.arg): evaluate(k.value) for k in node.keywords})
 
     return evaluate(ast.parse(recipe, mode="eval").body)
 

@@ -1,10 +1,12 @@
-"""What every denoiser shares: its checks, its units and its precision."""
+"""The base classes of all methods, which see to their checks, units and precision."""
 
 import inspect
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from torch_hosvd import backends
 from torch_hosvd.core import custom_op
 from torch_hosvd.names import BACKENDS
 from torch_hosvd.noise import estimate_sigma
@@ -16,7 +18,6 @@ from torch_hosvd.ops.checks import (
     check_reverse_mode,
     check_values,
 )
-from torch_hosvd.stage import Engine
 
 
 class Denoiser(nn.Module):
@@ -33,10 +34,17 @@ class Denoiser(nn.Module):
     _takes_sigma_map = False
     #: The names of the constructor's arguments.
     _arguments: tuple[str, ...] = ()
+    #: The attributes beside those that :meth:`_from_recipe` needs.
+    _recipe_extras: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         cls._arguments = tuple(inspect.signature(cls.__init__).parameters)[1:]
+
+    @classmethod
+    def _from_recipe(cls, **arguments: Any) -> Self:
+        """A denoiser with room for the tensors of one that was compiled or exported."""
+        return cls(**arguments)
 
     def forward(self, x: Tensor, sigma: Tensor | float | None = None) -> Tensor:
         """Denoise floating ``(B, C, H, W)`` or ``(C, H, W)``, keeping shape, dtype and device.
@@ -123,7 +131,15 @@ class Denoiser(nn.Module):
 
 
 class StagedDenoiser(Denoiser):
-    """A denoiser with a choice of back end, and of gradients through the factors."""
+    """The base class of methods that are made of stages: see ``torch_hosvd.stage``.
+
+    Its ``_denoise`` gets a ``level`` where sigma is a map, and passes each stage
+    ``self._engine(noisy, level)``.
+
+    Args:
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
+        basis_gradient: Also differentiate through the factors.
+    """
 
     _takes_sigma_map = True
 
@@ -134,11 +150,13 @@ class StagedDenoiser(Denoiser):
         self.backend = backend
         self.basis_gradient = basis_gradient
 
-    def _engine(self, x: Tensor, other: Tensor | None = None) -> Engine:
+    def _engine(self, x: Tensor, other: Tensor | None = None) -> backends.Backend:
         """The back end for ``x``, given what else the result depends on."""
         tensors = (x, other, *self.parameters())
         needed = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
-        return Engine.choose(self.backend, x, needed, self.basis_gradient)
+        return backends.choose(
+            x, self.backend, needs_gradient=needed, basis_gradient=self.basis_gradient
+        )
 
     def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:
         if self._engine(x, sigma).compiled:

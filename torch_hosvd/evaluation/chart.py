@@ -33,7 +33,7 @@ class Curves(NamedTuple):
         spectrum = np.array(model.spectrum or [[1.0, 1.0]] * 2)
         ring = np.hypot(*np.indices(spectrum.shape)).round()  # the mean over directions
         power = np.array([spectrum[ring == i].mean() for i in range(len(spectrum))])
-        if model.kind == "camera":  # its model holds a level alone
+        if model.kind == "camera":  # its model holds no spectrum
             power = power[:0]
         return cls(f"{name} ({model.kind})", x, deviation, power)
 
@@ -57,7 +57,7 @@ def write_chart(path: Path, figure: Any, pages: Sequence[Curves]) -> None:
     for page in pages:
         (line,) = left.plot(page.brightness, page.deviation)
         right.plot(np.linspace(0, 0.5, len(page.power)), page.power, color=line.get_color())
-    left.set(xlabel="brightness (levels)", ylabel="standard deviation (levels)")
+    left.set(xlabel="brightness (the file's units)", ylabel="standard deviation (the file's units)")
     left.set_ylim(0, 1.1 * max(page.deviation.max() for page in pages) or 1)
     right.set(xlabel="frequency (cycles per pixel)", ylabel="relative power", xlim=(0, 0.5))
     right.set_ylim(0, 1.1 * max(page.power.max(initial=1) for page in pages))

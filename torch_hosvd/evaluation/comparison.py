@@ -12,8 +12,7 @@ from torch import Tensor
 
 from torch_hosvd.evaluation import scoring
 from torch_hosvd.evaluation.montage import panel, write_montage
-from torch_hosvd.evaluation.scoring import Score
-from torch_hosvd.folders.method import Method
+from torch_hosvd.evaluation.scoring import Method, Score
 from torch_hosvd.io import atomic
 
 FORMAT_VERSION = 1

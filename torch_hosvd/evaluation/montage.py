@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
+from torchvision.transforms.v2.functional import center_crop, pil_to_tensor, to_pil_image
 
 from torch_hosvd.io import ImageFile, exif, write_image
 from torch_hosvd.io.image import to_rasters
@@ -26,11 +27,11 @@ def shown(image: ImageFile) -> Tensor:
 
 def panel(label: str, page: Tensor, black: float, white: float) -> tuple[str, Image.Image]:
     """Show a ``(C, H, W)`` page. A large one is cut to its centre: shrinking hides noise."""
-    top, left = (max(0, (side - LONGEST) // 2) for side in page.shape[1:])
-    part = page[:, top : top + LONGEST, left : left + LONGEST].double()
+    part = center_crop(page, [min(side, LONGEST) for side in page.shape[1:]]).double()
     part = part if len(part) == 3 else part.mean(0).expand(3, -1, -1)
-    levels = ((part - black) * (255 / (white - black))).round().clamp(0, 255).byte()
-    return label, Image.fromarray(levels.permute(1, 2, 0).numpy())
+    return label, to_pil_image(
+        ((part - black) * (255 / (white - black))).round().clamp(0, 255).byte()
+    )
 
 
 def write_montage(path: Path, rows: Sequence[Sequence[tuple[str, Image.Image] | None]]) -> None:
@@ -44,4 +45,4 @@ def write_montage(path: Path, rows: Sequence[Sequence[tuple[str, Image.Image] | 
             if cell:
                 draw.text((GAP + j * across, i * down + GAP), cell[0], "black", font)
                 montage.paste(cell[1], (GAP + j * across, i * down + CAPTION))
-    write_image(path, torch.from_numpy(np.array(montage)).permute(2, 0, 1))
+    write_image(path, pil_to_tensor(montage))

@@ -1,14 +1,18 @@
 """Adding noise to a clean page, and scoring what a method makes of it."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from kornia import metrics
 from torch import Tensor
 
-from torch_hosvd.folders.method import Method, Noise
+from torch_hosvd.api import NoiseSummary
 from torch_hosvd.noise import synthesis
+
+#: Takes ``(B, C, H, W)`` pages and perhaps their sigma to the results and each page's noise.
+Method = Callable[[Tensor, float | None], tuple[Tensor, list[NoiseSummary]]]
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ def add_noise(clean: Tensor, sigma: float, seed: int, kind: str = "white") -> tu
     return noisy.float(), x
 
 
-def timed(method: Method, page: Tensor, sigma: float | None) -> tuple[Tensor, Noise, float]:
+def timed(method: Method, page: Tensor, sigma: float | None) -> tuple[Tensor, NoiseSummary, float]:
     """Denoise one page: the result, the noise found and the seconds taken."""
     start = time.perf_counter()
     result, found = method(page[None], sigma)

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 
 import torch
 
+from torch_hosvd.api import NoiseSummary
 from torch_hosvd.folders.jobs import Job
-from torch_hosvd.folders.method import Method, Noise
+from torch_hosvd.folders.method import Method
 from torch_hosvd.folders.report import Result, explain
 from torch_hosvd.io import ImageFile, atomic, read_image, write_image
 from torch_hosvd.io.files import check_writable
@@ -27,7 +28,7 @@ class _Work:
     job: Job
     image: ImageFile
     seconds: float
-    found: list[Noise] = field(default_factory=list)
+    found: list[NoiseSummary] = field(default_factory=list)
 
     @property
     def samples(self) -> int:
@@ -120,11 +121,11 @@ class Pipeline:
             return batch
         return [item for work in batch for item in self._denoise([work])]  # find the culprit
 
-    def _pages(self, pages: list[torch.Tensor]) -> list[tuple[torch.Tensor, Noise]]:
+    def _pages(self, pages: list[torch.Tensor]) -> list[tuple[torch.Tensor, NoiseSummary]]:
         by_size = defaultdict(list)
         for index, page in enumerate(pages):
             by_size[page.shape, page.dtype].append(index)
-        done: dict[int, tuple[torch.Tensor, Noise]] = {}
+        done: dict[int, tuple[torch.Tensor, NoiseSummary]] = {}
         for (shape, _), indices in by_size.items():
             step = max(1, min(self.batch_size, BATCH_SAMPLES // shape.numel()))
             for chosen in (indices[i : i + step] for i in range(0, len(indices), step)):

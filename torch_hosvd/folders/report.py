@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from torch_hosvd.api import NoiseSummary
 from torch_hosvd.folders.jobs import Job
-from torch_hosvd.folders.method import Noise
 from torch_hosvd.io import atomic
 
 FORMAT_VERSION = 1
@@ -19,7 +19,7 @@ class Result:
 
     job: Job
     outcome: Literal["denoised", "skipped", "failed"]
-    noise: Noise | None = None
+    noise: NoiseSummary | None = None
     seconds: float = 0.0
     error: str | None = None
 

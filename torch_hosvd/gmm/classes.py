@@ -1,17 +1,17 @@
 """Sorting an image's patches into classes: by the mixture, then by k-means within each class."""
 
 import itertools
-import math
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd import ops
+from torch_hosvd import ops, tiling
 from torch_hosvd.gmm import kmeans
 from torch_hosvd.gmm.mixture import PatchGMM
+from torch_hosvd.tiling import Tile
 
-BLOCK = 256  # patches along each side of a block that is classed by itself, which bounds memory
+SIDE = 256  # patches along each side of a tile that is classed by itself, which bounds memory
 LEAST = 10  # a class with fewer patches is merged into others
 CLUSTER = 1000  # patches for each k-means cluster of a class
 MOST_CLUSTERS = 16
@@ -21,13 +21,18 @@ BRIGHTNESS = 1000.0  # to k-means, black and white are as far apart as this many
 @torch.no_grad()
 def classify(image: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
     """Label each patch of an ``(H, W)`` image on the prior's scale: ``(H − p + 1, W − p + 1)``."""
-    patches = ops.patch_view(image[None, None], prior.patch_size)[0]
-    labels = torch.empty(patches.shape[:2], dtype=torch.int32, device=image.device)
-    blocks = itertools.product(*(_spans(length) for length in patches.shape[:2]))
-    for number, block in enumerate(blocks):
-        first = number * len(prior.weights) * MOST_CLUSTERS
-        labels[block] = first + _classify_block(patches[block].flatten(2), prior, sigma)
-    return labels
+    patches = ops.patch_view(image[None, None], prior.patch_size).movedim(
+        3, 1
+    )  # (1, 1, ·, ·, p, p)
+    labels = image.new_empty(patches.shape[:4], dtype=torch.int32)
+    firsts = itertools.count(step=len(prior.weights) * MOST_CLUSTERS)
+
+    def job(tile: Tile) -> Tensor:
+        classes = _classify_tile(tile.crop(patches)[0, 0].flatten(2), prior, sigma)
+        return next(firsts) + classes[None, None]
+
+    tiles = Tile.of_cells(labels, 1).split(SIDE**2, stretch=False)
+    return tiling.stitch(tiling.in_turn(job, tiles), labels)[0, 0]
 
 
 def label_map(labels: Tensor, shape: torch.Size, patch_size: int) -> Tensor:
@@ -52,7 +57,7 @@ def merge_small(scores: Tensor) -> Tensor:
     return labels
 
 
-def _classify_block(patches: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
+def _classify_tile(patches: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
     shape, patches = patches.shape[:2], patches.flatten(0, 1)
     brightness = patches.mean(1, keepdim=True)
     classes = merge_small(prior(patches - brightness, sigma))
@@ -69,8 +74,3 @@ def _classify_block(patches: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
             centres = kmeans.refine(sample, start, 4)
             labels[members] += merge_small(-kmeans.squared_distances(points, centres))
     return labels.view(shape)
-
-
-def _spans(length: int) -> list[slice]:
-    size = math.ceil(length / math.ceil(length / BLOCK))
-    return [slice(first, min(first + size, length)) for first in range(0, length, size)]

@@ -1,13 +1,14 @@
 """Groupings for the shared stage that draw on the classes of :func:`classify`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
+from torch_hosvd.stage import Grouping
+from torch_hosvd.tiling import Tile
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class SameClass:
     radius: int
 
     def __call__(
-        self, guide: Tensor, tile: Any, level: Tensor | None, compiled: bool
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
         r, device = self.radius, guide.device
         labels = F.pad(tile.crop(self.labels), (r, r, r, r), value=-1)
@@ -59,7 +60,7 @@ class ClassFirst:
 
     labels: Tensor
     size: int
-    candidates: Any
+    candidates: Grouping
     handicap: int
 
     @property
@@ -68,7 +69,7 @@ class ClassFirst:
         return self.candidates.radius
 
     def __call__(
-        self, guide: Tensor, tile: Any, level: Tensor | None, compiled: bool
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
         positions, mask = self.candidates(guide, tile, level, compiled)
         labels = tile.crop(self.labels).flatten(1)

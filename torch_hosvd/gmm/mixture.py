@@ -106,7 +106,7 @@ class PatchGMM(nn.Module):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "PatchGMM":
         """Read a file from :meth:`save` or ``torch-hosvd train-gmm``."""
-        return cls(**files.load(path, FORMAT, FORMAT_VERSION)[0])
+        return cls(**files.load(path, FORMAT, FORMAT_VERSION).tensors)
 
     @classmethod
     def shipped(cls, patch_size: int = 7) -> "PatchGMM":

@@ -158,7 +158,7 @@ def _source(
 
 
 def _resume(path: str | os.PathLike[str], recipe: dict[str, Any]) -> tuple[PatchGMM, int]:
-    tensors, info = files.load(path, CHECKPOINT, CHECKPOINT_VERSION)
+    tensors, info, _ = files.load(path, CHECKPOINT, CHECKPOINT_VERSION)
     changed = [name for name, value in recipe.items() if info["recipe"].get(name) != value]
     if changed:
         raise ValueError(

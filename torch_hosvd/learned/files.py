@@ -1,16 +1,19 @@
-"""Weights files of :class:`LearnedHOSVD`."""
+"""Networks from plans and from weights files."""
 
 import os
 from collections.abc import Mapping
 from typing import Any
 
-import torch
-
 from torch_hosvd import weights
-from torch_hosvd.learned.v1.steps import FORMAT_VERSION, Steps, make_steps
+from torch_hosvd.learned.network import Network, Plan
+from torch_hosvd.learned.v1.steps import Steps
+from torch_hosvd.legacy import version1
 from torch_hosvd.names import PRESETS
 
+# Stored weights name their architecture, so none that was released may leave this table, or change.
+ARCHITECTURES: dict[str, type[Network]] = {"v1": Steps}
 KIND = "shrinkage weights"
+FORMAT_VERSION = 2  # of weights files, training checkpoints and state_dicts
 WHITE = weights.FOLDER / "shrinkage.safetensors"
 #: For each kind of noise, the shipped file and the largest preset that it holds.
 SHIPPED = {
@@ -20,34 +23,41 @@ SHIPPED = {
 }
 
 
-def save_steps(path: str | os.PathLike[str], steps: Steps, info: Mapping[str, Any]) -> None:
-    """Write steps to a file: the rules in float32, the refiners in 8 bits with a scale per filter.
-
-    A refiner that changes nothing is left out.
-    """
-    idle = tuple(f"{i}.refiner." for i, step in enumerate(steps) if step.refiner.is_idle)
-    tensors = {k: v for k, v in steps.state_dict().items() if not k.startswith(idle)}
-    for name in [name for name in tensors if ".refiner." in name]:
-        scale = tensors[name].abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-12) / 127
-        tensors[name], tensors[f"{name}.scale"] = (tensors[name] / scale).round().char(), scale
-    weights.save(path, KIND, FORMAT_VERSION, tensors, info)
-
-
-def load_steps(path: str | os.PathLike[str], count: int | None = None) -> Steps:
-    """Read the first ``count`` steps of a file, or all that it has, with frozen parameters."""
-    tensors, _ = weights.load(path, KIND, FORMAT_VERSION)
-    held = len({name.partition(".")[0] for name in tensors})
-    if count is not None and count > held:
+def build(plan: Plan, preset: str | None = None, source: object = "The plan") -> Network:
+    """A plan's network, or its steps of one preset, with zeros for weights. Errors name ``source``."""
+    architecture, held = plan["architecture"], len(plan["steps"])
+    if architecture not in ARCHITECTURES:
         raise ValueError(
-            f"{path} holds weights for the presets {', '.join(PRESETS[:held])} only, and not for "
-            f"{PRESETS[count - 1]}. Choose one of those, or train with --preset {PRESETS[count - 1]}."
+            f"{source} is of the architecture {architecture!r}, which this release does not have. "
+            "Upgrade torch-hosvd."
         )
-    steps = make_steps(count or held)
-    idle = tuple(f"{i}.refiner." for i in range(held) if f"{i}.refiner.exit" not in tensors)
-    wanted = {k: v for k, v in steps.state_dict().items() if not k.startswith(idle)}
-    if any(name not in tensors or tensors[name].shape != wanted[name].shape for name in wanted):
-        raise ValueError(f"The {KIND} file {path} is damaged (wrong shapes). Train again.")
-    with torch.no_grad():
-        for name, parameter in wanted.items():
-            parameter.copy_(tensors[name] * tensors.get(f"{name}.scale", 1))
-    return steps.requires_grad_(False)
+    count = held if preset is None else PRESETS.index(preset) + 1
+    if count > held:
+        raise ValueError(
+            f"{source} holds weights for the presets {', '.join(PRESETS[:held])} only, and not for "
+            f"{preset}. Choose one of those, or train with --preset {preset}."
+        )
+    return ARCHITECTURES[architecture].from_plan(first_steps(plan, count))
+
+
+def first_steps(plan: Plan, count: int) -> Plan:
+    """The plan of no more than ``count`` steps."""
+    return plan | {"steps": plan["steps"][:count]}
+
+
+def save_network(path: str | os.PathLike[str], network: Network, info: Mapping[str, Any]) -> None:
+    """Write a network's weights and its plan."""
+    weights.save(path, KIND, FORMAT_VERSION, network.pack(), {**info, "plan": network.plan})
+
+
+def load_network(path: str | os.PathLike[str], preset: str | None = None) -> Network:
+    """Read the steps of one preset from a file, or all that it has, with frozen parameters."""
+    tensors, info, version = weights.load(path, KIND, FORMAT_VERSION)
+    try:
+        network = build(version1.plan_of(tensors) if version == 1 else info["plan"], preset, path)
+        network.unpack(tensors)
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"The {KIND} file {path} is damaged (its plan and tensors differ: {error}). Train again."
+        ) from error
+    return network.requires_grad_(False)

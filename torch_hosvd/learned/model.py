@@ -1,24 +1,30 @@
 """``LearnedHOSVD``."""
 
+import functools
+import json
 import os
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
 from torch_hosvd.core.denoiser import StagedDenoiser
-from torch_hosvd.learned.files import WHITE, load_steps
-from torch_hosvd.learned.v1.steps import FORMAT_VERSION
+from torch_hosvd.learned import files
+from torch_hosvd.learned.network import Network, Plan
+from torch_hosvd.legacy import version1
 from torch_hosvd.names import PRESETS
 from torch_hosvd.ops.checks import check_choice
 
 
 class LearnedHOSVD(StagedDenoiser):
-    """HOSVD stages whose shrinkage is learned, each followed by a small convolutional correction.
+    """HOSVD stages whose shrinkage is learned, each followed by a small convolutional refiner.
 
     The factors come from the image itself, and the weights, which ship in the package, serve any
-    noise level and any number of channels. They are frozen until you call ``requires_grad_()``.
+    sigma and any number of channels. They are frozen until you call ``requires_grad_()``.
+
+    A state_dict carries the plan of its network. Loading one of another plan replaces ``steps``, so
+    make an optimiser after loading.
 
     Args:
         preset: ``"fast"``, ``"balanced"`` or ``"best"``: one, two or three stages.
@@ -32,6 +38,8 @@ class LearnedHOSVD(StagedDenoiser):
         True
     """
 
+    _recipe_extras = ("_plan",)
+
     def __init__(
         self,
         preset: str = "balanced",
@@ -43,26 +51,75 @@ class LearnedHOSVD(StagedDenoiser):
         super().__init__(backend, basis_gradient)
         check_choice("preset", preset, PRESETS)
         self.preset = preset
-        self.steps = load_steps(WHITE if weights is None else weights, PRESETS.index(preset) + 1)
+        self._hold(files.load_network(files.WHITE if weights is None else weights, preset))
         # A buffer, because safetensors and most checkpoint tools drop a state_dict's metadata.
-        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
+        self.register_buffer("format_version", torch.tensor(files.FORMAT_VERSION))
 
     def _channel_basis(self, noisy: Tensor) -> Tensor:
-        return ops.principal_basis(noisy if self.basis_gradient else noisy.detach(), lag=2)
+        return self.steps.channel_basis(noisy if self.basis_gradient else noisy.detach())
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
-        engine = self._engine(noisy, level)
-        estimate = None
-        for step in self.steps:
-            estimate = step(noisy, engine, estimate, level)
-        assert estimate is not None
-        return estimate
+        return self.steps(noisy, self._engine(noisy, level), level)
+
+    def _hold(self, network: Network) -> None:
+        self.steps = network
+        self._plan = json.dumps(network.plan, sort_keys=True)  # as text, which tracers can record
+
+    def _adopt(self, plan: Plan) -> None:
+        """Make room for weights of that plan. A network that they fit is kept, with its parameters."""
+        own = json.loads(self._plan)
+        if files.first_steps(plan, len(own["steps"])) != files.first_steps(own, len(plan["steps"])):
+            like = next(self.steps.parameters())
+            network = files.build(plan, self.preset, "The state_dict").to(like)
+            self._hold(network.requires_grad_(like.requires_grad).train(self.training))
+
+    def get_extra_state(self) -> Tensor:
+        """The plan, as bytes of JSON. It is a tensor so that safetensors can hold a state_dict."""
+        return _as_bytes(self._plan)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take on a state_dict's plan, before its weights are loaded."""
+        self._adopt(json.loads(bytes(map(round, state.tolist()))))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        version = int(state.get(f"{prefix}format_version", FORMAT_VERSION))
-        if version > FORMAT_VERSION:
+        version = int(state.get(f"{prefix}format_version", files.FORMAT_VERSION))
+        if version > files.FORMAT_VERSION:
             raise ValueError(
-                f"This state_dict has format version {version}, newer than the {FORMAT_VERSION} "
-                "that this release reads. Upgrade torch-hosvd."
+                f"This state_dict has format version {version}, newer than the "
+                f"{files.FORMAT_VERSION} that this release reads. Upgrade torch-hosvd."
             )
+        if version == 1:
+            plan = version1.plan_of(state, f"{prefix}steps.")
+            state[f"{prefix}_extra_state"] = _as_bytes(json.dumps(plan))
+            state[f"{prefix}format_version"] = torch.tensor(files.FORMAT_VERSION)
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_plan" not in state:  # a pickle of version 1
+            self._hold(self.steps)
+            self.format_version = torch.full_like(
+                self.get_buffer("format_version"), files.FORMAT_VERSION
+            )
+
+    @classmethod
+    def _from_recipe(cls, _plan: str | None = None, **arguments: Any) -> Self:
+        denoiser = cls(**arguments)
+        denoiser._adopt(version1.plan() if _plan is None else json.loads(_plan))
+        return denoiser
+
+
+def shipped(preset: str, device: torch.device, noise: str = "white") -> LearnedHOSVD:
+    """The shared, frozen denoiser for a kind of noise, at that preset or the largest that there is."""
+    path, largest = files.SHIPPED[noise]
+    return _load(path, min(preset, largest, key=PRESETS.index), device)
+
+
+@functools.cache
+def _load(path: Path, preset: str, device: torch.device) -> LearnedHOSVD:
+    with torch.inference_mode(False):  # it outlives this call
+        return LearnedHOSVD(preset, weights=path).to(device)
+
+
+def _as_bytes(text: str) -> Tensor:
+    return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")

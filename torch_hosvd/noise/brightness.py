@@ -58,7 +58,7 @@ def measure(energies: Tensor, brightness: Tensor) -> Curve:
 
 
 def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    """The broken line through ``values`` at rising ``knots``, level beyond its ends."""
+    """The broken line through ``values`` at rising ``knots``, flat beyond its ends."""
     result = values[0].expand(x.shape).clone()
     for i in range(len(knots) - 1):
         along = ((x - knots[i]) / (knots[i + 1] - knots[i]).clamp_min(1e-30)).clamp(0, 1)

@@ -21,8 +21,8 @@ def is_clean(coefficients: Tensor, has_flat: Tensor) -> bool:
     return bool(strokes.sum() > 0.7 * varied.sum())
 
 
-def level_in_gaps(coefficients: Tensor) -> float | None:
-    """The level of white noise between the strokes, if even the smoothest DCT blocks hold strokes.
+def sigma_in_gaps(coefficients: Tensor) -> float | None:
+    """The sigma of white noise between the strokes, if even the smoothest DCT blocks hold strokes.
 
     It comes from the quietest fifth of the 3×3 windows in those ``(N, C, 64)`` blocks.
     """
@@ -36,6 +36,6 @@ def level_in_gaps(coefficients: Tensor) -> float | None:
     is_white = quiet[[0, 2]].mean() < 1.2 * quiet.mean()  # a camera's noise is mostly slopes
     spread = 2 / (9 * 8 * coefficients.shape[1])
     fifth = (1 - spread - 0.84 * math.sqrt(spread)) ** 3  # of χ² (Wilson and Hilferty)
-    level = math.sqrt(limit / fifth)
+    sigma = math.sqrt(limit / fifth)
     in_blocks = coefficients[..., RING >= 4].square().mean().sqrt()
-    return level if is_white and level > 1e-4 and in_blocks > max(1.2 * level, 0.02) else None
+    return sigma if is_white and sigma > 1e-4 and in_blocks > max(1.2 * sigma, 0.02) else None

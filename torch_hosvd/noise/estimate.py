@@ -89,8 +89,8 @@ def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
     unevenness = spectrum.unevenness(variances)
     white, expected = unevenness < UNEVEN, variances
 
-    if unevenness > EVEN and (level := drawings.level_in_gaps(survey.coefficients[smooth])):
-        return _equal(level * survey.span, len(image))
+    if unevenness > EVEN and (sigma := drawings.sigma_in_gaps(survey.coefficients[smooth])):
+        return _equal(sigma * survey.span, len(image))
     if unevenness > EVEN and len(image) in (1, 3):
         reading = gauge.read(survey.pixels)
         kind = gauge.CLASSES[reading.logits.double().mean((0, 2, 3)).argmax()]
@@ -142,7 +142,7 @@ def _white(survey: Survey, image: Tensor, covariance: Tensor) -> NoiseModel:
 
 
 def _with_coarse_chroma(model: NoiseModel, survey: Survey) -> NoiseModel:
-    """JPEG can leave luma noise white and chroma noise coarse. The latter then gets a camera's level."""
+    """JPEG can leave luma noise white and chroma noise coarse. The latter then gets a camera's sigma."""
     basis = ops.dct_basis(3, survey.coefficients)
     energies = (basis.mT[1:] @ survey.coefficients).square().mean(1)
     if spectrum.unevenness(spectrum.block_variances(energies)[0]) < STEEP:
@@ -161,16 +161,16 @@ def _camera(survey: Survey, reading: gauge.Reading) -> NoiseModel:
     flat = ops.patch_view(flat_areas(survey.pixels), blocks.SIDE, blocks.STRIDE).sum((3, 4, 5))
     clipped = (flat.flatten() >= 48) & ((means < 0.01) | (means > 0.97))
     counted = (~clipped).double() + 1e-9
-    variances = (2 * reading.log_level.double()).exp().movedim(1, -1).flatten(0, 2)[:, :channels]
+    variances = (2 * reading.log_sigma.double()).exp().movedim(1, -1).flatten(0, 2)[:, :channels]
 
-    def log_level(weights: Tensor) -> Tensor:
+    def log_sigma(weights: Tensor) -> Tensor:
         return _settled(0.5 * (weights @ variances / weights.sum()).log())
 
-    overall = log_level(counted)
+    overall = log_sigma(counted)
     knots = means.quantile(torch.linspace(0.05, 0.95, 7))
     width = (knots[-1] - knots[0]).clamp_min(1e-3) / 8
     near = [counted * (1e-9 + (-(((means - knot) / width) ** 2)).exp()) for knot in knots]
-    level = (torch.stack([log_level(weights)[0] for weights in near]) - overall[0]).clamp(-1, 1)
+    level = (torch.stack([log_sigma(weights)[0] for weights in near]) - overall[0]).clamp(-1, 1)
 
     sigmas = CAMERA_GAIN * survey.span * overall.exp()
     sigmas[1:] *= CHROMA_GAIN

@@ -1,4 +1,4 @@
-"""A small network that reads the level of camera noise.
+"""A small network that reads the sigma of camera noise.
 
 After a camera's smoothing and JPEG, the flattest blocks hold almost no noise and the rest lies at low
 frequencies, among the picture's own. No fixed statistic separates the two, so this is learned, on
@@ -17,7 +17,7 @@ from torch_hosvd.noise import blocks
 KIND, FORMAT_VERSION = "noise gauge", 1
 SHIPPED = weights.FOLDER / "gauge.safetensors"
 CLASSES = ("white", "correlated", "camera")
-LEAST_CHROMA = 0.15  # of the luma level: a lower one would let colour outweigh it in the matching
+LEAST_CHROMA = 0.15  # of the luma sigma: a lower one would let colour outweigh it in the matching
 FLOOR = 2e-4  # noise below this share of the image's range counts as none
 
 
@@ -49,7 +49,7 @@ def features(coefficients: Tensor) -> Tensor:
 
 
 def low_energy(coefficients: Tensor) -> Tensor:
-    """Each block's mean energy at the frequencies that define the level: ``(B, 3, rows, columns)``."""
+    """Each block's mean energy at the frequencies that define the sigma: ``(B, 3, rows, columns)``."""
     low = (blocks.RING > 0) & (blocks.RING < 4)
     return coefficients[..., low].square().mean(-1).permute(0, 3, 1, 2)
 
@@ -58,19 +58,19 @@ class Reading(NamedTuple):
     """What the gauge says of each block: ``(B, 3, rows, columns)``.
 
     Attributes:
-        log_level: The noise's log deviation at low frequencies, by opponent channel.
+        log_sigma: The noise's log deviation at low frequencies, by opponent channel.
         log_precision: How sure it is of that.
         logits: Which of ``CLASSES`` the noise is.
     """
 
-    log_level: Tensor
+    log_sigma: Tensor
     log_precision: Tensor
     logits: Tensor
 
     def pooled(self) -> Tensor:
-        """The log level of each image, ``(B, 3)``, if it is the same throughout."""
+        """The log sigma of each image, ``(B, 3)``, if it is the same throughout."""
         weight = self.log_precision.exp()
-        return (weight * self.log_level).sum((2, 3)) / weight.sum((2, 3)).clamp_min(1e-12)
+        return (weight * self.log_sigma).sum((2, 3)) / weight.sum((2, 3)).clamp_min(1e-12)
 
 
 class Gauge(nn.Module):
@@ -100,7 +100,7 @@ def shipped() -> Gauge:
     """The gauge that ships in the package."""
     with torch.device("meta"):  # leaves the user's random numbers alone
         gauge = Gauge()
-    gauge.load_state_dict(weights.load(SHIPPED, KIND, FORMAT_VERSION)[0], assign=True)
+    gauge.load_state_dict(weights.load(SHIPPED, KIND, FORMAT_VERSION).tensors, assign=True)
     return gauge.requires_grad_(False)
 
 

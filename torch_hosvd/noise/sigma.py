@@ -1,4 +1,4 @@
-"""The level of white noise, from the small eigenvalues of an image's patch covariance."""
+"""The sigma of white noise, from the small eigenvalues of an image's patch covariance."""
 
 import math
 

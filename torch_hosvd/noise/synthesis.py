@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import torch
+from kornia.filters import gaussian_blur2d
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional as F
@@ -56,12 +57,8 @@ def camera(clean: Tensor, sigma: float, seed: Seed = 0) -> tuple[Tensor, Tensor]
 
 def blur(x: Tensor, sigma: float) -> Tensor:
     """Blur ``(C, H, W)`` by a Gaussian, repeating the border."""
-    radius = math.ceil(2.5 * sigma)
-    taps = torch.softmax(-0.5 * (torch.arange(-radius, radius + 1).to(x) / sigma).square(), 0)
-    x = F.pad(x, (radius,) * 4, mode="replicate")
-    for _ in range(2):
-        x = (x.unfold(2, len(taps), 1) @ taps).mT
-    return x.contiguous()
+    side = 2 * math.ceil(2.5 * sigma) + 1
+    return gaussian_blur2d(x[None], side, (sigma, sigma), border_type="replicate")[0]
 
 
 def _normal(like: Tensor, rng: np.random.Generator) -> Tensor:

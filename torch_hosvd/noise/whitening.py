@@ -43,7 +43,7 @@ def whitened(
 
 
 def _level_map(x: Tensor, model: NoiseModel) -> Tensor:
-    """``(B, 1, H, W)``: the model's relative level, at the brightness around each pixel."""
+    """``(B, 1, H, W)``: the model's level, at the brightness around each pixel."""
     means = F.avg_pool2d(x, 4, ceil_mode=True).mean(1, keepdim=True)
     level = brightness.interpolate(means, x.new_tensor(model.brightness), x.new_tensor(model.level))
     level = level.repeat_interleave(4, dim=2).repeat_interleave(4, dim=3)

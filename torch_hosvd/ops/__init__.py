@@ -14,12 +14,21 @@ from torch_hosvd.ops.decomposition import (
     unit_gram,
 )
 from torch_hosvd.ops.matching import Groups, match
-from torch_hosvd.ops.patches import coverage, gather, patch_view, reference_grid, scatter_add
+from torch_hosvd.ops.patches import (
+    at_least,
+    coverage,
+    gather,
+    mirror,
+    patch_view,
+    reference_grid,
+    scatter_add,
+)
 from torch_hosvd.ops.shrinkage import hard_threshold, wiener
 
 __all__ = [
     "Groups",
     "Solver",
+    "at_least",
     "coverage",
     "dct_basis",
     "eigh_factor",
@@ -28,6 +37,7 @@ __all__ = [
     "hosvd",
     "invert",
     "match",
+    "mirror",
     "mode_product",
     "opponent_basis",
     "patch_view",

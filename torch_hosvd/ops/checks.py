@@ -75,7 +75,7 @@ def _channels_last(shape: torch.Size) -> str:
 
 
 def as_sigma(sigma: object, x: Tensor) -> Tensor:
-    """Shape a noise level for the batch ``x``, as ``(B, 1 or C, 1 or H, 1 or W)``."""
+    """Shape sigma for the batch ``x``, as ``(B, 1 or C, 1 or H, 1 or W)``."""
     dtype = torch.promote_types(x.dtype, torch.float32)
     if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
         # A product, because torch.full would make torch.compile start anew for each value.
@@ -83,17 +83,17 @@ def as_sigma(sigma: object, x: Tensor) -> Tensor:
     try:
         if isinstance(sigma, bool | str):
             raise TypeError
-        level = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=dtype)
+        given = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=dtype)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"sigma={sigma!r} must be a number or a tensor, or be left out.") from error
-    shape = (*level.shape, 1, 1, 1) if level.ndim == 1 else (*[1] * (4 - level.ndim), *level.shape)
+    shape = (*given.shape, 1, 1, 1) if given.ndim == 1 else (*[1] * (4 - given.ndim), *given.shape)
     if len(shape) != 4 or any(n != 1 and n != m for n, m in zip(shape, x.shape, strict=True)):
         raise ValueError(
-            f"sigma has shape {tuple(level.shape)}, which does not fit images of shape "
+            f"sigma has shape {tuple(given.shape)}, which does not fit images of shape "
             f"{tuple(x.shape)}. Pass a number, ({len(x)},) for one per image, "
             f"({x.shape[1]}, 1, 1) for one per channel, or a map that broadcasts to the images."
         )
-    return level.to(x.device, dtype).reshape(shape).expand(x.shape[0], -1, -1, -1)
+    return given.to(x.device, dtype).reshape(shape).expand(x.shape[0], -1, -1, -1)
 
 
 def check_reverse_mode(*tensors: Tensor) -> None:
@@ -104,6 +104,11 @@ def check_reverse_mode(*tensors: Tensor) -> None:
             "Denoisers support neither forward-mode derivatives nor torch.func transforms (vmap, "
             "grad, jvp). Pass a batch, and use backward() or torch.autograd.grad."
         )
+
+
+def is_real_cpu(x: Tensor) -> bool:
+    """Whether ``x`` has values in the host's memory, which numpy and the CPU kernels can read."""
+    return x.is_cpu and not isinstance(x, FakeTensor)
 
 
 def check_values(x: Tensor, sigma: Tensor | None = None) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 UNITS = 16
 LEAST_ENERGY, MOST_ENERGY = 0.1, 1e4
-REACH = 8.0  # a gain acts on at most this many noise levels, so strong signal cannot be distorted
+REACH = 8.0  # a gain acts on at most this many sigmas, so strong signal cannot be distorted
 
 
 class RuleWeights(NamedTuple):
@@ -18,7 +18,7 @@ class RuleWeights(NamedTuple):
 
     Attributes:
         inputs: ``(2, 4, E, U)``, for the energies of a coefficient; their means along the stack;
-            their means over the slice; and the second's mean over all places, which gauges the noise.
+            their means over the slice; and the second's mean over all places, which shows the noise.
         by_rank: ``(2, K, U)``, an embedding of the index along the stack.
         by_place: ``(2, p·p, U)``, an embedding of the index within the slice.
         grey: ``(U,)``, a bias for images of one channel.
@@ -45,14 +45,14 @@ def learned_shrinkage(core: Tensor, pilot: Tensor | None, mask: Tensor, w: RuleW
     parts = [b] if pilot is None else [b, a, a - b]
     energy = torch.stack(parts).square()  # (E − 1, C, G, K, p·p)
     count = mask.sum(1).view(-1, 1, 1)
-    levels = [energy, energy.sum(3, keepdim=True) / count, energy.mean(4, keepdim=True)]
-    levels = [0.5 * (level.clamp_max(MOST_ENERGY) + LEAST_ENERGY).log() for level in levels]
-    levels.append(levels[1].mean(4, keepdim=True))
+    means = [energy, energy.sum(3, keepdim=True) / count, energy.mean(4, keepdim=True)]
+    logs = [0.5 * (mean.clamp_max(MOST_ENERGY) + LEAST_ENERGY).log() for mean in means]
+    logs.append(logs[1].mean(4, keepdim=True))
 
-    leading = [level.narrow(1, 0, 1) for level in levels]
+    leading = [log.narrow(1, 0, 1) for log in logs]
     gains = _gains(leading, w, 0, w.grey * (len(a) == 1))
     if len(a) > 1:  # the other channels also read the leading one's first energy
-        others = [level.narrow(1, 1, len(a) - 1) for level in levels]
+        others = [log.narrow(1, 1, len(a) - 1) for log in logs]
         others = [
             torch.cat([own, lead.narrow(0, 0, 1).expand(1, *own.shape[1:])])
             for own, lead in zip(others, leading, strict=True)
@@ -65,12 +65,12 @@ def learned_shrinkage(core: Tensor, pilot: Tensor | None, mask: Tensor, w: RuleW
     return shrunk.movedim(0, 2).reshape(core.shape)
 
 
-def _gains(levels: list[Tensor], w: RuleWeights, kind: int, bias: Tensor | None) -> Tensor:
+def _gains(logs: list[Tensor], w: RuleWeights, kind: int, bias: Tensor | None) -> Tensor:
     """The two gains, ``(2, C, G, K, p·p)``, of one kind of channel."""
-    inputs = w.inputs.select(0, kind).narrow(1, 0, len(levels[0])).unbind(0)
-    own, along, across, gauge = map(_layer, levels, inputs)  # (U, C, G, K or 1, p·p or 1)
+    inputs = w.inputs.select(0, kind).narrow(1, 0, len(logs[0])).unbind(0)
+    own, along, across, overall = map(_layer, logs, inputs)  # (U, C, G, K or 1, p·p or 1)
     by_place = along + w.by_place.select(0, kind).mT.view(UNITS, 1, 1, 1, -1)
-    by_rank = across + gauge + w.by_rank.select(0, kind).mT.view(UNITS, 1, 1, -1, 1)
+    by_rank = across + overall + w.by_rank.select(0, kind).mT.view(UNITS, 1, 1, -1, 1)
     if bias is not None:
         by_rank = by_rank + bias.view(UNITS, 1, 1, 1, 1)
     hidden = own.add_(by_place).add_(by_rank).relu_()

@@ -50,6 +50,26 @@ def coverage(weights: Tensor, positions: Tensor, window: Tensor, shape: torch.Si
     return F.fold(spread, (height, width), len(window))
 
 
+def mirror(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
+    """Pad ``(B, C, H, W)`` with its mirror images, however small it is.
+
+    Example:
+        >>> mirror(torch.arange(3).view(1, 1, 1, 3), 0, 0, 1, 4).flatten()
+        tensor([1, 0, 1, 2, 1, 0, 1, 2])
+    """
+    for dim, before, after in ((2, top, bottom), (3, left, right)):
+        if before or after:
+            period = max(2 * x.shape[dim] - 2, 1)
+            index = torch.arange(-before, x.shape[dim] + after, device=x.device).remainder(period)
+            x = x.index_select(dim, torch.minimum(index, period - index))
+    return x
+
+
+def at_least(x: Tensor, size: int) -> Tensor:
+    """Mirror images until they hold a patch of that size."""
+    return mirror(x, 0, max(size - x.shape[2], 0), 0, max(size - x.shape[3], 0))
+
+
 def _pixel_index(shape: torch.Size, positions: Tensor, patch_size: int) -> Tensor:
     batch, channels, height, width = shape
     plane = height * width

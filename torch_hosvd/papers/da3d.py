@@ -9,8 +9,8 @@ from torch.nn import functional as F
 from torch_hosvd import ops
 from torch_hosvd.core.denoiser import Denoiser, check_denoiser
 from torch_hosvd.ops.checks import check_integer, check_positive
-from torch_hosvd.ops.tiling import filter_pixels
 from torch_hosvd.ops.windows import trim
+from torch_hosvd.papers.filters import filter_pixels
 
 CELL = 16  # each square of this side has one block filtered at a time
 LEAST_AREA = 10  # a smaller shape has too few pixels to filter, and takes the guide's values

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import Denoiser
 from torch_hosvd.ops.checks import check_integer, check_positive, check_stride
-from torch_hosvd.stage import Engine, HardThreshold, Nearest, Stage
+from torch_hosvd.stage import HardThreshold, Nearest, Stage
 
 
 class DCT3D(Denoiser):
@@ -53,7 +53,7 @@ class DCT3D(Denoiser):
         rule = HardThreshold(self.threshold_scale)
         stage = Stage(self.patch_size, self.stride, grouping, rule, basis=dct_factors)
         needs_gradient = torch.is_grad_enabled() and noisy.requires_grad
-        return stage(noisy, Engine.choose("auto", noisy, needs_gradient), level=level)
+        return stage(noisy, backends.choose(noisy, needs_gradient=needs_gradient), level=level)
 
 
 def dct_factors(stack: Tensor, mask: Tensor) -> list[Tensor]:

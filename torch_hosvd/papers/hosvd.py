@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import StagedDenoiser
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive, check_stride
-from torch_hosvd.stage import Engine, HardThreshold, Nearest, Stage, Wiener
+from torch_hosvd.stage import HardThreshold, Nearest, Stage, Wiener
 
 
 class HOSVD(StagedDenoiser):
@@ -74,22 +74,22 @@ class HOSVD(StagedDenoiser):
         return ops.opponent_basis(noisy) if self.color == "opp" else None
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
-        engine = self._engine(noisy, level)
+        backend = self._engine(noisy, level)
         if self.color != "pca":
-            return self._two_steps(noisy, level, engine)
+            return self._two_steps(noisy, level, backend)
         result = torch.empty_like(noisy)
         for channel, plane in enumerate(noisy.split(1, dim=1)):
             floor = plane.amin((2, 3), keepdim=True)  # a grey image's mean is positive
             result.narrow(1, channel, 1).copy_(
-                self._two_steps(plane - floor, level, engine) + floor
+                self._two_steps(plane - floor, level, backend) + floor
             )
         return result
 
-    def _two_steps(self, noisy: Tensor, level: Tensor | None, engine: Engine) -> Tensor:
+    def _two_steps(self, noisy: Tensor, level: Tensor | None, backend: backends.Backend) -> Tensor:
         compared = 1 if self.color == "opp" else None
         grouping = Nearest(self.group_size, self.search_radius, 3 * self.match_scale, compared)
         first = Stage(self.patch_size, self.stride, grouping, HardThreshold(self.threshold_scale))
-        pilot = first(noisy, engine, level=level)
+        pilot = first(noisy, backend, level=level)
         if not self.wiener:
             return pilot
-        return Stage(self.patch_size, self.stride, grouping, Wiener())(noisy, engine, pilot, level)
+        return Stage(self.patch_size, self.stride, grouping, Wiener())(noisy, backend, pilot, level)

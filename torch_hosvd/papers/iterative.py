@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import StagedDenoiser
 from torch_hosvd.gmm import PatchGMM
 from torch_hosvd.gmm.classes import classify, label_map
 from torch_hosvd.gmm.grouping import ClassFirst, SameClass
 from torch_hosvd.ops.checks import check_choice, check_integer
-from torch_hosvd.stage import Engine, Grouping, Nearest, Stage
+from torch_hosvd.stage import Grouping, Nearest, Stage
 from torch_hosvd.stage.adaptive import AdaptiveThreshold
 
 CONTRAST = 50.0  # the standard deviation of a typical photograph, on the 0-255 scale
@@ -24,8 +24,8 @@ SPARE = 32  # candidates beyond a group's size, among which the classes choose
 STRENGTH = {"hard": 2.9 * math.sqrt(2), "soft": 2 * math.sqrt(2)}
 
 
-class Plan(NamedTuple):
-    """The settings for one band of noise levels."""
+class Schedule(NamedTuple):
+    """The settings for one band of sigma."""
 
     patch_sizes: tuple[int, ...]  # one for each round
     prior_size: int
@@ -38,23 +38,23 @@ class Plan(NamedTuple):
 
 
 _PAPER = (
-    Plan((7,) * 8, 7, 25, 6, 0.16, 0.28, classed=tuple(range(8))),
-    Plan((7,) * 8, 7, 25, 6, 0.10, 0.30, classed=tuple(range(8))),
-    Plan((9,) * 8, 9, 35, 6, 0.10, 0.35, classed=tuple(range(8))),
+    Schedule((7,) * 8, 7, 25, 6, 0.16, 0.28, classed=tuple(range(8))),
+    Schedule((7,) * 8, 7, 25, 6, 0.10, 0.30, classed=tuple(range(8))),
+    Schedule((9,) * 8, 9, 35, 6, 0.10, 0.35, classed=tuple(range(8))),
 )
 # For sigma below 20, below 40, and above, on the 0-255 scale.
-PLANS = {
+SCHEDULES = {
     ("paper", "hard"): _PAPER,
     ("paper", "soft"): _PAPER,
     ("tuned", "hard"): (
-        Plan((7, 7, 6, 6, 5, 5), 7, 40, 4, 0.19, 0.234, 0.41),
-        Plan((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.19, 0.26, 0.44),
-        Plan((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.19, 0.275, 0.44),
+        Schedule((7, 7, 6, 6, 5, 5), 7, 40, 4, 0.19, 0.234, 0.41),
+        Schedule((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.19, 0.26, 0.44),
+        Schedule((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.19, 0.275, 0.44),
     ),
     ("tuned", "soft"): (
-        Plan((7, 7, 6, 6, 5, 5), 7, 40, 4, 0.15, 0.155, 0.14),
-        Plan((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.15, 0.19, 0.2),
-        Plan((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.15, 0.21, 0.2),
+        Schedule((7, 7, 6, 6, 5, 5), 7, 40, 4, 0.15, 0.155, 0.14),
+        Schedule((9, 8, 7, 7, 6, 6, 5), 7, 40, 4, 0.15, 0.19, 0.2),
+        Schedule((10, 9, 9, 8, 8, 7, 6), 9, 40, 4, 0.15, 0.21, 0.2),
     ),
 }
 
@@ -63,7 +63,7 @@ class IterativeHOSVD(StagedDenoiser):
     """Threshold the HOSVD of patch stacks in rounds, each of which gets back some of the residual.
 
     The method of Guo et al. (2022), in which a Gaussian mixture over patches helps to group them.
-    Settings follow each image's noise level relative to its contrast. Colour is filtered in 4D
+    Settings follow each image's sigma relative to its contrast. Colour is filtered in 4D
     stacks and grouped by brightness. :class:`LearnedHOSVD` is both faster and cleaner.
 
     Args:
@@ -110,13 +110,13 @@ class IterativeHOSVD(StagedDenoiser):
         self.patch_size = patch_size
         self.prior = None if prior is None else os.fspath(prior)
         # In a list, not submodules: half() would ruin them, and they are no state to train.
-        self._priors = [self._read_prior(plan) for plan in PLANS[settings, threshold]]
+        self._priors = [self._read_prior(schedule) for schedule in SCHEDULES[settings, threshold]]
 
-    def _read_prior(self, plan: Plan) -> PatchGMM | None:
+    def _read_prior(self, schedule: Schedule) -> PatchGMM | None:
         if self.grouping == "nearest":
             return None
         if self.prior is None:
-            return _shipped(self.patch_size or plan.prior_size)
+            return _shipped(self.patch_size or schedule.prior_size)
         prior = PatchGMM.load(self.prior)
         if self.patch_size not in (None, prior.patch_size):
             raise ValueError(
@@ -130,37 +130,37 @@ class IterativeHOSVD(StagedDenoiser):
         return ops.opponent_basis(noisy)
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
-        engine = self._engine(noisy, level)
+        backend = self._engine(noisy, level)
         levels = [None] * len(noisy) if level is None else level.split(1)
         pairs = zip(noisy.split(1), levels, strict=True)
-        return torch.cat([self._rounds(image, own, engine) for image, own in pairs])
+        return torch.cat([self._rounds(image, own, backend) for image, own in pairs])
 
-    def _rounds(self, noisy: Tensor, level: Tensor | None, engine: Engine) -> Tensor:
+    def _rounds(self, noisy: Tensor, level: Tensor | None, backend: backends.Backend) -> Tensor:
         """Denoise one image, ``(1, C, H, W)``."""
         sigma = _sigma_of_255(noisy[0, 0].detach())
         band = (sigma >= 20) + (sigma >= 40)
-        plan, prior = PLANS[self.settings, self.threshold][band], self._priors[band]
-        sizes = [self.patch_size or p for p in plan.patch_sizes]
+        schedule, prior = SCHEDULES[self.settings, self.threshold][band], self._priors[band]
+        sizes = [self.patch_size or p for p in schedule.patch_sizes]
         if prior is not None and min(noisy.shape[2:]) < max(*sizes, prior.patch_size):
             prior = None  # the image holds no whole patch to class
         estimate, labels, tuned = noisy, None, self.settings == "tuned"
         for n, p in enumerate(sizes):
-            current = estimate.lerp(noisy, plan.feedback)
-            left = plan.gamma * _noise_left(noisy - current, level) if n else noisy.new_ones(())
-            if prior is not None and n in plan.classed:
+            current = estimate.lerp(noisy, schedule.feedback)
+            left = schedule.gamma * _noise_left(noisy - current, level) if n else noisy.new_ones(())
+            if prior is not None and n in schedule.classed:
                 unit = sigma / 255
                 labels = classify(current[0, 0] * unit, prior, float(left.detach()) * unit)
             rule = AdaptiveThreshold(
-                STRENGTH[self.threshold] * (1.0 if n else plan.first),
+                STRENGTH[self.threshold] * (1.0 if n else schedule.first),
                 soft=self.threshold == "soft",
-                smooth=(plan.group_size, p) if tuned else None,
+                smooth=(schedule.group_size, p) if tuned else None,
             )
             classes = None if labels is None else label_map(labels, noisy.shape[2:], p)
-            stride = min(plan.stride, p - 1)
-            stage = Stage(p, stride, self._grouping(plan.group_size, classes), rule)
+            stride = min(schedule.stride, p - 1)
+            stage = Stage(p, stride, self._grouping(schedule.group_size, classes), rule)
             if tuned:  # a moving grid, and stacks less their mean
                 stage = replace(stage, shift=3 * n % stride, pedestal=0.0)
-            estimate = stage(current / left, engine, level=level) * left
+            estimate = stage(current / left, backend, level=level) * left
         return estimate
 
     def _grouping(self, size: int, classes: Tensor | None) -> Grouping:

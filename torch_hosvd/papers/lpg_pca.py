@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import Denoiser
 from torch_hosvd.ops.checks import check_choice, check_integer, check_stride
-from torch_hosvd.ops.tiling import Block, filter_patches
-from torch_hosvd.papers.nlsvd import similar_patches
-from torch_hosvd.stage import Engine, Nearest
+from torch_hosvd.papers.filters import filter_patches, references, similar_patches
+from torch_hosvd.stage import Nearest
+from torch_hosvd.tiling import Tile
 
 
 class LPGPCA(Denoiser):
@@ -21,7 +21,7 @@ class LPGPCA(Denoiser):
         group_size: The patches in a group; several times ``patch_size²``.
         search_radius: How far from its reference a patch may lie.
         stride: The distance between references. The program has 1, or 2 in its fast profile.
-        refine: Denoise the result again, at the level of the noise left in it (LPG-PCA2).
+        refine: Denoise the result again, at the sigma of the noise left in it (LPG-PCA2).
     """
 
     def __init__(
@@ -63,14 +63,14 @@ class LPGPCA(Denoiser):
             self._change, x, size=p, stride=self.stride, halo=radius, floats=floats
         )
 
-    def _change(self, block: Block, crop: Tensor) -> Tensor:
-        stack, mask = similar_patches(block, crop, Nearest(self.group_size, self.search_radius))
-        references = block.references(crop)
+    def _change(self, tile: Tile, crop: Tensor) -> Tensor:
+        stack, mask = similar_patches(tile, crop, Nearest(self.group_size, self.search_radius))
+        own = references(tile, crop)
         stack, real = stack.flatten(2), mask.unsqueeze(1).to(crop.dtype)  # (G, K, p²), (G, 1, K)
         count = real.sum(2, keepdim=True)
         mean = real @ stack / count
         stack.sub_(mean).mul_(real.mT)
-        axes = Engine.choose("auto", crop, False).solver(stack.mT, None)
+        axes = backends.choose(crop).factor(stack.mT, None)
         variances = (stack @ axes).square_().sum(1, keepdim=True) / count
-        coefficients = (references.flatten(2) - mean) @ axes
-        return (-coefficients / variances.clamp_min(1) @ axes.mT).view(references.shape)
+        coefficients = (own.flatten(2) - mean) @ axes
+        return (-coefficients / variances.clamp_min(1) @ axes.mT).view(own.shape)

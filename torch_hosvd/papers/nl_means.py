@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_hosvd.core.denoiser import Denoiser
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
-from torch_hosvd.ops.tiling import filter_pixels
 from torch_hosvd.ops.windows import check_odd, patch_distances, trim, weighted_change, window_sum
+from torch_hosvd.papers.filters import filter_pixels
 
 FAR = 30.0  # a pixel whose neighbours all weigh less than exp(−FAR) keeps its value
 

@@ -5,12 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import Denoiser
-from torch_hosvd.ops.checks import check_choice, check_integer, check_stride
-from torch_hosvd.ops.tiling import Block, filter_patches
-from torch_hosvd.papers.filters import excess_mean, gather_large, thresholding_change
-from torch_hosvd.stage import Engine, Nearest, Tile
+from torch_hosvd.ops.checks import check_choice, check_integer, check_stride, is_real_cpu
+from torch_hosvd.papers.filters import (
+    excess_mean,
+    filter_patches,
+    references,
+    similar_patches,
+    thresholding_change,
+)
+from torch_hosvd.stage import Nearest
+from torch_hosvd.tiling import Tile
 
 
 class NLSVD(Denoiser):
@@ -58,30 +64,18 @@ class NLSVD(Denoiser):
             self._change, noisy, size=p, stride=self.stride, halo=radius, floats=floats
         )
 
-    def _change(self, block: Block, crop: Tensor) -> Tensor:
+    def _change(self, tile: Tile, crop: Tensor) -> Tensor:
         p = self.patch_size
-        stack, mask = similar_patches(
-            block, crop, Nearest(self.group_size, self.search_radius, 3.0)
-        )
+        stack, mask = similar_patches(tile, crop, Nearest(self.group_size, self.search_radius, 3.0))
         weights = mask.to(crop.dtype)
         if self.weights == "ks":  # the reference fails its own test, and counts only when alone
             differences = (stack - stack[:, :1]).flatten(2).div_(math.sqrt(2))
             weights *= ks_p_value(differences).clamp_min(1e-9)
-        references = block.references(crop)
-        excess = excess_mean(references)
+        own = references(tile, crop)
+        excess = excess_mean(own)
         stack.sub_(excess.detach().unsqueeze(1)).mul_(weights.sqrt().view(*mask.shape, 1, 1, 1))
-        solver = Engine.choose("auto", crop, False).solver
-        return thresholding_change(
-            references - excess, stack, math.sqrt(2 * math.log(p * p)), solver
-        )
-
-
-def similar_patches(block: Block, crop: Tensor, grouping: Nearest) -> tuple[Tensor, Tensor]:
-    """The ``(G, K, C, p, p)`` stacks of a block's references, without a gradient, and their mask."""
-    crop, size = crop.detach(), (crop.shape[2], crop.shape[3])
-    whole = Tile(range(len(crop)), block.rows, block.columns, size, block.size, max(size))
-    groups = grouping(crop, whole, None, Engine.choose("auto", crop, False).compiled)
-    return gather_large(crop, groups, block.size), groups.mask.flatten(0, 1)
+        solver = backends.choose(crop).factor
+        return thresholding_change(own - excess, stack, math.sqrt(2 * math.log(p * p)), solver)
 
 
 def ks_p_value(samples: Tensor) -> Tensor:
@@ -99,7 +93,7 @@ def ks_p_value(samples: Tensor) -> Tensor:
 
 
 def _sorted(samples: Tensor) -> Tensor:
-    if not Engine.choose("auto", samples, False).compiled:
+    if not is_real_cpu(samples):
         return samples.sort().values
     copy = samples.clone()
     copy.numpy().sort()  # numpy's is vectorised, and many times faster than torch's on the CPU

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import backends, ops
 from torch_hosvd.ops.checks import (
     as_batch,
     check_integer,
@@ -15,9 +15,9 @@ from torch_hosvd.ops.checks import (
     check_stride,
     check_values,
 )
-from torch_hosvd.ops.tiling import Block, at_least, filter_patches
-from torch_hosvd.papers.filters import excess_mean, thresholding_change
-from torch_hosvd.stage import Engine, HardThreshold, Nearest, Stage, Tile
+from torch_hosvd.papers.filters import excess_mean, filter_patches, references, thresholding_change
+from torch_hosvd.stage import HardThreshold, Nearest, Stage
+from torch_hosvd.tiling import Tile
 
 
 def oracle_svd(
@@ -32,10 +32,10 @@ def oracle_svd(
     check_stride(stride, patch_size)
     threshold = math.sqrt(2 * math.log(patch_size**2))
 
-    def change(block: Block, *crops: Tensor) -> Tensor:
-        patches, truth = (block.references(crop) for crop in crops)
-        excess, solver = excess_mean(truth), Engine("svd").solver
-        return thresholding_change(patches - excess, truth - excess, threshold, solver)
+    def change(tile: Tile, *crops: Tensor) -> Tensor:
+        patches, truth = (references(tile, crop) for crop in crops)
+        excess = excess_mean(truth)
+        return thresholding_change(patches - excess, truth - excess, threshold, ops.svd_factor)
 
     def run(*images: Tensor) -> Tensor:
         planes = (image.flatten(0, 1).unsqueeze(1) for image in images)
@@ -66,10 +66,10 @@ def oracle_hosvd(
 
     def run(x: Tensor, truth: Tensor) -> Tensor:
         height, width = x.shape[2:]
-        x, truth = at_least(x, patch_size), at_least(truth, patch_size)
+        x, truth = ops.at_least(x, patch_size), ops.at_least(truth, patch_size)
         grouping = _MatchedOn(group_size, search_radius, x)
         stage = Stage(patch_size, stride, grouping, HardThreshold())
-        return stage(x, Engine.choose("auto", x, False), truth)[..., :height, :width]
+        return stage(x, backends.choose(x), truth)[..., :height, :width]
 
     return _in_noise_units(run, noisy, clean, sigma)
 

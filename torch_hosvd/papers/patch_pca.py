@@ -9,7 +9,8 @@ from torch.nn import functional as F
 from torch_hosvd import ops
 from torch_hosvd.core.denoiser import Denoiser
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
-from torch_hosvd.ops.tiling import Block, at_least, blocks, filter_patches
+from torch_hosvd.papers.filters import filter_patches, references, small_tiles
+from torch_hosvd.tiling import Tile
 
 THRESHOLDS = {"hard": 2.75, "soft": 1.25, "keep-or-kill": 1.5, "wiener": 1.0}
 
@@ -57,15 +58,15 @@ class _PatchPCA(Denoiser):
         window = min(window, max(min(height, width) - p + 1, p))
         side, stride = window + p - 1, max((window - 1) // 2, 1) if local else window
         floats = 5 * (window * p) ** 2 + 8 * p**4
-        x = at_least(noisy.flatten(0, 1).unsqueeze(1), side)
+        x = ops.at_least(noisy.flatten(0, 1).unsqueeze(1), side)
         table = None if local else self._pooled(*self._survey(x.detach(), side, stride, floats))
 
-        def change(block: Block, crop: Tensor) -> Tensor:
-            patches = F.unfold(block.references(crop), p)  # (windows, p², window²)
+        def change(tile: Tile, crop: Tensor) -> Tensor:
+            patches = F.unfold(references(tile, crop), p)  # (windows, p², window²)
             if table is None:
                 model = _pca(*_moments(patches.detach()))
             else:
-                model = _Model(*(part[block.index].flatten(0, 2) for part in table))
+                model = _Model(*(part[_windows(tile, stride)].flatten(0, 2) for part in table))
             mean, axes, variances = (part.to(crop.dtype) for part in model)
             return F.fold(-axes @ self._removed(axes.mT @ (patches - mean), variances), side, p)
 
@@ -78,10 +79,11 @@ class _PatchPCA(Denoiser):
         n = self.patch_size**2
         grid = [len(ops.reference_grid(length, side, stride)) for length in x.shape[2:]]
         tables = [x.new_empty(len(x), *grid, n, m, dtype=_wide(x)) for m in (1, n)]
-        for block in blocks(x, side, stride, 0, floats):
-            moments = _moments(F.unfold(block.references(x[block.pixels]), self.patch_size))
+        for tile in small_tiles(Tile.of_patches(x, side, stride), floats, x):
+            moments = _moments(F.unfold(references(tile, tile.crop(x)), self.patch_size))
             for table, moment in zip(tables, moments, strict=True):
-                table[block.index].copy_(moment.view(table[block.index].shape))
+                part = table[_windows(tile, stride)]
+                part.copy_(moment.view(part.shape))
         return tables[0], tables[1]
 
     def _removed(self, coefficients: Tensor, variances: Tensor) -> Tensor:
@@ -108,8 +110,8 @@ class GlobalPCA(_PatchPCA):
     Args:
         patch_size: The side of a patch.
         shrinkage: ``"hard"`` and ``"soft"`` threshold each coefficient. ``"keep-or-kill"`` keeps the
-            axes whose deviation is above the threshold, and ``"wiener"`` damps each axis as if the
-            noise level were the threshold.
+            axes whose deviation is above the threshold, and ``"wiener"`` damps each axis as if
+            sigma were the threshold.
         threshold: In units of sigma; more is smoother. Each shrinkage has its own default.
         components: With ``"keep-or-kill"``, keep this many leading axes, as the paper does.
     """
@@ -199,6 +201,12 @@ class LocalPCA(_PatchPCA):
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
         return self._filter(noisy, self.window_size, local=True)
+
+
+def _windows(tile: Tile, stride: int) -> tuple[slice, ...]:
+    """A tile's part of a ``(B, rows, columns)`` table of all windows."""
+    axes = (tile.images, 1), (tile.grid_rows, stride), (tile.grid_columns, stride)
+    return tuple(slice(-(-starts[0] // step), -(-starts[-1] // step) + 1) for starts, step in axes)
 
 
 def _wide(x: Tensor) -> torch.dtype:

@@ -5,12 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import Denoiser
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive, check_stride
-from torch_hosvd.ops.tiling import Block, filter_patches
-from torch_hosvd.papers.filters import excess_mean
-from torch_hosvd.stage import Engine
+from torch_hosvd.papers.filters import excess_mean, filter_patches, references
+from torch_hosvd.tiling import Tile
 
 
 class PatchSVD(Denoiser):
@@ -20,7 +19,7 @@ class PatchSVD(Denoiser):
     which is their point: the singular vectors of a noisy patch are noisy too.
 
     Args:
-        rule: ``"residual"`` drops as many as brings the patch's residual nearest to the noise level;
+        rule: ``"residual"`` drops as many as brings the patch's residual nearest to sigma;
             ``"rank"`` keeps the first ``rank``; ``"threshold"`` keeps those above ``threshold``.
         rank: How many singular values the rule ``"rank"`` keeps.
         threshold: In units of sigma. The default is the ``√(2 ln p²)`` of the paper's text; the
@@ -63,10 +62,10 @@ class PatchSVD(Denoiser):
             self._change, noisy, size=self.patch_size, stride=self.stride, floats=floats
         )
 
-    def _change(self, block: Block, crop: Tensor) -> Tensor:
-        patches = block.references(crop)
+    def _change(self, tile: Tile, crop: Tensor) -> Tensor:
+        patches = references(tile, crop)
         patches = patches - excess_mean(patches)
-        left = Engine.choose("auto", crop, False).solver(patches.detach(), None)
+        left = backends.choose(crop).factor(patches.detach(), None)
         rows = left.mT @ patches  # each is a singular value times its right vector
         return -left @ (rows * self._dropped(rows.detach().square().sum(-1)).unsqueeze(-1))
 

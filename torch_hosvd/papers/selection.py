@@ -27,7 +27,7 @@ def select_patch_size(
 
     Args:
         x: Floating ``(C, H, W)``, or ``(B, C, H, W)`` for one size that suits all; 32² or larger.
-        sigma: The noise level in the units of ``x``. Left out, it is measured.
+        sigma: The noise's deviation, in the units of ``x``. Left out, it is measured.
         sizes: The candidates.
     """
     x = _centre(x)
@@ -39,7 +39,7 @@ def select_patch_size(
 def select_sigma(x: Tensor, sigmas: Iterable[float]) -> float:
     """The one of ``sigmas`` at which :class:`NLSVD` leaves the least correlated residual.
 
-    It denoises once for each, and tends to read high: the correlation is nearly level above the true
+    It denoises once for each, and tends to read high: the correlation is nearly flat above the true
     sigma. :func:`estimate_sigma` is far faster, and needs no candidates.
     """
     x, candidates, denoiser = _centre(x), _listed("sigmas", sigmas), _denoiser(8)

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.core.denoiser import Denoiser
+from torch_hosvd.ops import mirror
 from torch_hosvd.ops.checks import check_integer
-from torch_hosvd.ops.tiling import filter_pixels, mirror
 from torch_hosvd.ops.windows import check_odd, patch_distances, trim, weighted_change
+from torch_hosvd.papers.filters import filter_pixels
 
 MOST_ROUNDS = 6
 

@@ -6,13 +6,13 @@ from torch.nn import functional as F
 
 from torch_hosvd.core.denoiser import Denoiser
 from torch_hosvd.ops.checks import check_integer, check_positive
-from torch_hosvd.ops.tiling import filter_pixels
 from torch_hosvd.ops.windows import neighbours, trim
+from torch_hosvd.papers.filters import filter_pixels
 
-LEVEL = 25.0  # the noise level that the method's constants were made for
+SIGMA = 25.0  # the sigma that the method's constants were made for
 DISC = 5  # the radius within which gradients steer a kernel
 PILOT = 2  # the reach of the fit that finds those gradients
-STEEP = 2.0  # a slope, in noise levels per pixel, that only a strong edge has
+STEEP = 2.0  # a slope, in sigmas per pixel, that only a strong edge has
 
 
 class SteeringKernelRegression(Denoiser):
@@ -52,7 +52,7 @@ class SteeringKernelRegression(Denoiser):
         measured = _slopes(x.detach())
         steep = torch.hypot(*measured) > STEEP
         slopes = (
-            LEVEL * new.where(steep, trim(old.detach(), PILOT))
+            SIGMA * new.where(steep, trim(old.detach(), PILOT))
             for new, old in zip(measured, fitted, strict=True)
         )
         steering = _steering(*slopes)

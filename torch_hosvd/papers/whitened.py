@@ -49,12 +49,12 @@ class Whitened(Denoiser):
             )
         results = []
         for i, image in enumerate(x.to(torch.promote_types(x.dtype, torch.float32))):
-            model = self._model(image, measure_level=sigma is None)
+            model = self._model(image, measure_sigma=sigma is None)
             strength = 1.0 if sigma is None else sigma[i : i + 1] / (model.sigma or 1)
             results.append(whitened(self.denoiser, image.unsqueeze(0), model, strength))
         return torch.cat(results).to(x.dtype)
 
-    def _model(self, image: Tensor, measure_level: bool) -> NoiseModel:
+    def _model(self, image: Tensor, measure_sigma: bool) -> NoiseModel:
         if self.kernel is None and self.covariance is None:
             found = estimate_noise(image, gaussian=True)
             return dataclasses.replace(found, kind="correlated", brightness=(), level=())
@@ -64,11 +64,11 @@ class Whitened(Denoiser):
                 f"covariance has shape {tuple(shape.shape)}, but the image has {len(image)} "
                 "channels. Give one row and one column for each."
             )
-        level = estimate_noise(image, gaussian=True).sigma if measure_level else 1.0
+        sigma = estimate_noise(image, gaussian=True).sigma if measure_sigma else 1.0
         power = (
             [] if self.kernel is None else spectrum.from_kernel(torch.tensor(self.kernel)).tolist()
         )
-        covariance = shape / shape.diagonal().mean() * level**2
+        covariance = shape / shape.diagonal().mean() * sigma**2
         return NoiseModel("correlated", covariance.tolist(), spectrum=power)
 
 

@@ -1,23 +1,12 @@
-"""The stage: match → gather → decompose → shrink → invert → aggregate.
+"""The stage, and the parts that methods build theirs from.
 
-A method picks a grouping and a rule. Only this package knows about tiles, threads and back ends.
+A stage is one pass of match → gather → decompose → shrink → invert → aggregate. A method gives it a
+:class:`Grouping` and a :class:`Rule`, and leaves tiles, threads and back ends to it.
 """
 
-from torch_hosvd.stage.engine import Engine
+from torch_hosvd.ops import Groups
 from torch_hosvd.stage.grouping import Grouping, Nearest
-from torch_hosvd.stage.learned import LearnedRule
 from torch_hosvd.stage.rules import HardThreshold, Rule, Wiener
 from torch_hosvd.stage.stage import Stage
-from torch_hosvd.tiling import Tile
 
-__all__ = [
-    "Engine",
-    "Grouping",
-    "HardThreshold",
-    "LearnedRule",
-    "Nearest",
-    "Rule",
-    "Stage",
-    "Tile",
-    "Wiener",
-]
+__all__ = ["Grouping", "Groups", "HardThreshold", "Nearest", "Rule", "Stage", "Wiener"]

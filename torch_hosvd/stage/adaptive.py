@@ -2,16 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from torch_hosvd.backends.protocol import Twin
 from torch_hosvd.ops import dct_basis
 from torch_hosvd.stage.rules import Rule
-
-if TYPE_CHECKING:
-    from torch_hosvd.backends import cpu as kernels
 
 SMOOTHNESS = 30.0  # in units of how far noise alone moves the eigenvalues of a Gram matrix
 
@@ -49,7 +46,6 @@ class AdaptiveThreshold(Rule):
         spatial = dct_basis(p, like) * energy.sqrt()
         return [like.new_zeros(members, 0), like.new_zeros(channels, channels), spatial, spatial]
 
-    def twin(self) -> "kernels.Rule":
-        from torch_hosvd.backends import cpu as kernels
+    def twin(self) -> Twin:
 
-        return kernels.Rule.adaptive_threshold(self.strength, self.soft)
+        return Twin("adaptive", (self.strength, self.soft))

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import backends, ops
 from torch_hosvd.tiling import Tile
 
 
@@ -29,8 +29,8 @@ class Grouping(Protocol):
             guide: The tile's crop of the pilot, or of the noisy image if there is none.
                 Positions are counted within it.
             tile: Where the references lie.
-            level: ``(B, G)``, the noise level at each reference, unless it is 1 everywhere.
-            compiled: Whether the CPU kernels may be used.
+            level: ``(B, G)``, the level at each reference, unless it is 1 everywhere.
+            compiled: Whether the compiled kernels of the guide's device may be used.
         """
 
 
@@ -58,9 +58,5 @@ class Nearest:
             total = self.limit * guide.shape[1] * tile.patch_size**2
             shape = (len(guide), tile.groups // len(guide))
             limit = guide.new_full(shape, total) if level is None else total * level.square()
-        match = ops.match
-        if compiled:
-            from torch_hosvd.backends import cpu as kernels
-
-            match = kernels.match if self.radius <= kernels.MAX_RADIUS else match
+        match = backends.choose(guide, "auto" if compiled else "eigh").match
         return match(guide, tile.rows, tile.columns, tile.patch_size, self.size, self.radius, limit)

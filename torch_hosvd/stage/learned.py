@@ -1,17 +1,15 @@
 """The learned rule: its parameters, its aggregation weights and its priors."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torch_hosvd.backends.protocol import Twin
 from torch_hosvd.ops import dct_basis
 from torch_hosvd.ops.learned import UNITS, RuleWeights, learned_shrinkage
 from torch_hosvd.stage.rules import Rule
-
-if TYPE_CHECKING:
-    from torch_hosvd.backends import cpu as kernels
 
 
 class LearnedRule(nn.Module, Rule):
@@ -27,7 +25,7 @@ class LearnedRule(nn.Module, Rule):
     footprint = 3 * UNITS
 
     def __init__(
-        self, patch_size: int, group_size: int, guided: bool, prior: tuple[float, float]
+        self, patch_size: int, group_size: int, guided: bool, prior: Sequence[float]
     ) -> None:
         super().__init__()
         self.prior = prior
@@ -51,7 +49,8 @@ class LearnedRule(nn.Module, Rule):
     def shrink(
         self, core: Tensor, pilot_core: Tensor | None, mask: Tensor
     ) -> tuple[Tensor, Tensor]:
-        shrunk = learned_shrinkage(core, pilot_core, mask, self._weights(core))
+        weights = RuleWeights(*(getattr(self, name).to(core) for name in RuleWeights._fields))
+        shrunk = learned_shrinkage(core, pilot_core, mask, weights)
         return shrunk, self.log_weights.to(core).exp().expand(mask.shape)
 
     def window(self, patch_size: int, like: Tensor) -> Tensor:
@@ -71,13 +70,6 @@ class LearnedRule(nn.Module, Rule):
         leading = torch.diag_embed((channel / (1 + index.narrow(0, 0, channels)).square()).sqrt())
         return [like.new_zeros(members, 0), leading, smooth, smooth]
 
-    def twin(self) -> "kernels.Rule":
-        from torch_hosvd.backends import cpu as kernels
-        from torch_hosvd.backends.cpu.learned import pack
-
-        like = torch.empty(0, dtype=torch.float32, device="cpu")
-        ranks = self.log_weights.detach().to(like).exp().numpy()
-        return kernels.Rule.learned(pack(self._weights(like), ranks))
-
-    def _weights(self, like: Tensor) -> RuleWeights:
-        return RuleWeights(*(getattr(self, name).to(like) for name in RuleWeights._fields))
+    def twin(self) -> Twin:
+        weights = RuleWeights(*(getattr(self, name) for name in RuleWeights._fields))
+        return Twin("learned", (weights, self.log_weights.float().exp()))

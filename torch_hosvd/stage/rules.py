@@ -1,19 +1,16 @@
 """Rules for shrinking a core and weighing the patches that come of it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_hosvd import ops
-
-if TYPE_CHECKING:
-    from torch_hosvd.backends import cpu as kernels
+from torch_hosvd.backends.protocol import Twin
 
 
 class Rule:
-    """What the stage needs from a way of shrinking. Cores are in units of the noise level."""
+    """What the stage needs from a way of shrinking. Cores are in units of sigma."""
 
     #: About how many floats it holds per coefficient, to size the torch path's tiles.
     footprint = 4
@@ -32,8 +29,8 @@ class Rule:
         """What to expect of the factors of images ``like`` this: see ``ops.stack_factors``."""
         return None
 
-    def twin(self) -> "kernels.Rule | None":
-        """The rule's compiled twin. Without one, its stage runs on the torch path."""
+    def twin(self) -> Twin | None:
+        """The rule as the compiled kernels know it. Without one, its stage filters in plain torch."""
         return None
 
 
@@ -50,10 +47,9 @@ class HardThreshold(Rule):
         threshold = self.scale * (2 * count.log()).sqrt()
         return ops.hard_threshold(core, threshold.view(-1, 1, 1, 1, 1)), torch.ones_like(count)
 
-    def twin(self) -> "kernels.Rule":
-        from torch_hosvd.backends import cpu as kernels
+    def twin(self) -> Twin:
 
-        return kernels.Rule.hard_threshold(self.scale)
+        return Twin("hard", (self.scale,))
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,6 @@ class Wiener(Rule):
         shrunk = ops.wiener(core, core if pilot_core is None else pilot_core)
         return shrunk, core.new_ones(len(core), 1)
 
-    def twin(self) -> "kernels.Rule":
-        from torch_hosvd.backends import cpu as kernels
+    def twin(self) -> Twin:
 
-        return kernels.Rule.wiener()
+        return Twin("wiener")

@@ -18,18 +18,18 @@ CROP = 96
 
 
 def camera_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """A camera's noise, in opponent colours and in units of its level, as roughly measured."""
+    """A camera's noise, in opponent colours and in units of its deviation, as roughly measured."""
     sigma = (rng.uniform(1.5, 6) if rng.random() < 0.5 else rng.uniform(3, 22)) / 255
     scene = _soften(clean, rng)
     noisy, clean = synthesis.camera(scene, sigma, rng)
-    level = gauge.low_energy(gauge.opponent_blocks((noisy - clean)[None]))[0, : len(clean)]
-    level = level.mean((1, 2), keepdim=True).sqrt()
-    level = torch.maximum(level, level[0] * gauge.LEAST_CHROMA).clamp_min(1 / 255)
-    error = rng.normal(0, 0.2) + rng.normal(0, 0.12, level.shape)
-    level = level * torch.from_numpy(error).float().exp()
+    deviation = gauge.low_energy(gauge.opponent_blocks((noisy - clean)[None]))[0, : len(clean)]
+    deviation = deviation.mean((1, 2), keepdim=True).sqrt()
+    deviation = torch.maximum(deviation, deviation[0] * gauge.LEAST_CHROMA).clamp_min(1 / 255)
+    error = rng.normal(0, 0.2) + rng.normal(0, 0.12, deviation.shape)
+    deviation = deviation * torch.from_numpy(error).float().exp()
     clean = (clean + scene) / 2  # so that it also learns to soften JPEG's blocks and ringing
     basis = ops.opponent_basis(clean[None])
-    clean, noisy = ops.rotate_channels(torch.stack([clean, noisy]), basis) / level
+    clean, noisy = ops.rotate_channels(torch.stack([clean, noisy]), basis) / deviation
     return clean, noisy
 
 
@@ -57,7 +57,7 @@ def train_gauge(
         chosen = torch.from_numpy(rng.integers(examples, size=24))
         reading = model(inputs[chosen].float())
         # A Laplace likelihood for each block teaches the precision; the pooled error is what counts.
-        error = (reading.log_level - local[chosen]).abs()
+        error = (reading.log_sigma - local[chosen]).abs()
         loss = 0.5 * (error * (reading.log_precision / 2).exp() - reading.log_precision / 2).mean()
         loss += (
             F.smooth_l1_loss(reading.pooled(), whole[chosen], reduction="none", beta=0.1)
@@ -83,14 +83,14 @@ def _soften(clean: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def _gauge_example(photos: Sequence[Tensor], rng: np.random.Generator) -> tuple[Tensor, ...]:
-    """Features, the log level around each block and overall, and the class of the noise."""
+    """Features, the log deviation around each block and overall, and the class of the noise."""
     clean, draw = crop(photos, CROP, 3 if rng.random() < 0.75 else 1, rng), rng.random()
-    levels = math.exp(rng.uniform(math.log(1.2), math.log(25)))
+    sigma_of_255 = math.exp(rng.uniform(math.log(1.2), math.log(25)))
     kind = "camera" if draw < 0.66 else "correlated" if draw < 0.83 else "white"
     if draw < 0.12:  # all but clean, and sharp
         noisy, clean = synthesis.camera(clean, rng.uniform(0.1, 0.6) / 255, rng)
     elif kind == "camera":
-        noisy, clean = synthesis.camera(_soften(clean, rng), levels / 255, rng)
+        noisy, clean = synthesis.camera(_soften(clean, rng), sigma_of_255 / 255, rng)
     else:
         clean = _soften(clean, rng) if rng.random() < 0.3 else clean
         noise = synthesis.correlated(0 * clean, 1, rng.uniform(0.07, 0.3) * (kind != "white"), rng)
@@ -98,7 +98,7 @@ def _gauge_example(photos: Sequence[Tensor], rng: np.random.Generator) -> tuple[
             noise = synthesis.blur(noise, rng.uniform(0.4, 1.2))
         if kind == "white" and rng.random() < 0.3:  # photon noise
             noise = noise * (clean + 0.02).sqrt()
-        noisy = clean + noise * ((levels + (1 if kind == "white" else 5)) / 255 / noise.std())
+        noisy = clean + noise * ((sigma_of_255 + (1 if kind == "white" else 5)) / 255 / noise.std())
         noisy = (noisy * 255).round() / 255 if rng.random() < 0.5 else noisy
     energy = gauge.low_energy(gauge.opponent_blocks((noisy - clean)[None])) + gauge.FLOOR**2
     local = F.avg_pool2d(energy, 9, 1, 4, count_include_pad=False)

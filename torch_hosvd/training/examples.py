@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
+from kornia.color import rgb_to_grayscale
 from torch import Tensor
 from torch.nn import functional as F
+from torchvision.transforms.v2 import functional as T
 
 from torch_hosvd import ops
 from torch_hosvd.noise import spectrum, synthesis
@@ -28,13 +30,12 @@ def crop(photos: Sequence[Tensor], size: int, channels: int, rng: np.random.Gene
     span = rng.uniform(0.3, 0.9) if enlarged else rng.uniform(1, 1.8) if draw > 0.45 else 1
     side = min(round(size * span), *photo.shape[1:])
     top, left = (rng.integers(length - side + 1) for length in photo.shape[1:])
-    x = photo[:, top : top + side, left : left + side]
-    x = x.float() / (255 if x.dtype == torch.uint8 else 1)
+    x = T.to_dtype(T.crop(photo, int(top), int(left), side, side), torch.float32, scale=True)
     if side != size:
-        x = F.interpolate(x[None], (size, size), mode="bicubic", antialias=True)[0].clamp(0, 1)
+        x = T.resize(x, [size, size], T.InterpolationMode.BICUBIC).clamp(0, 1)
     x = x.expand(3, -1, -1)
     if channels == 1:
-        x = (x * torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)).sum(0, keepdim=True)
+        x = rgb_to_grayscale(x)
     elif rng.random() < 0.2:  # vivid colours, as in stained samples and graphics
         grey = x.mean(0, keepdim=True)
         x = (grey + (x[rng.permutation(3).tolist()] - grey) * rng.uniform(1, 3)).clamp(0, 1)
@@ -46,19 +47,20 @@ def crop(photos: Sequence[Tensor], size: int, channels: int, rng: np.random.Gene
 
 def turn(x: Tensor, code: int) -> Tensor:
     """One of the eight flips and quarter turns of a square image."""
-    x = x.flip([dim for bit, dim in ((1, -1), (2, -2)) if code & bit])
+    x = T.horizontal_flip(x) if code & 1 else x
+    x = T.vertical_flip(x) if code & 2 else x
     return x.transpose(-1, -2) if code & 4 else x
 
 
 def white_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """White noise of 1 to 100 levels in 255, which now and then is not quite as stated.
+    """White noise with a sigma of 1 to 100 in 255, which now and then is not quite as stated.
 
     Trained on exact noise alone, the later steps fail when sigma is overstated. Trained to return the
     clean crop whatever the noise, they learn to ignore sigma. So the weaker the noise, the smoother
     the target.
     """
-    levels = math.exp(rng.normal(math.log(25), 0.6) if rng.random() < 0.93 else rng.uniform(0, 2.3))
-    clean = target = clean * (255 / min(levels, 100))
+    sigma = math.exp(rng.normal(math.log(25), 0.6) if rng.random() < 0.93 else rng.uniform(0, 2.3))
+    clean = target = clean * (255 / min(sigma, 100))
     noise, draw = synthesis.white(0 * clean, 1.0, rng), rng.random()
     if draw < 0.10:
         actual = rng.uniform(0.25, 1.0)

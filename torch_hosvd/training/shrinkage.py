@@ -9,18 +9,20 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torchvision.transforms.v2.functional import crop
 
-from torch_hosvd import weights
-from torch_hosvd.learned.files import load_steps, save_steps
-from torch_hosvd.learned.v1.steps import FORMAT_VERSION, Steps, make_steps
+from torch_hosvd import backends, weights
+from torch_hosvd.learned import files
+from torch_hosvd.learned.files import FORMAT_VERSION
+from torch_hosvd.learned.v1.steps import Steps
+from torch_hosvd.legacy import version1
 from torch_hosvd.names import PRESETS
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
-from torch_hosvd.stage import Engine
 from torch_hosvd.training import examples
 from torch_hosvd.training.camera import camera_noise
 from torch_hosvd.training.soap import Soap
@@ -113,17 +115,19 @@ def train(
     identity = dataclasses.asdict(recipe) | {"start": recipe.start and recipe.start.name}
     identity["photos"] = len(photos)
     rounds = list(_rounds(recipe))
-    steps, done = _starting_point(recipe), 0
-    state: dict[str, Tensor] = {}
     if checkpoint.exists():
-        state, info = weights.load(checkpoint, CHECKPOINT, FORMAT_VERSION)
+        state, info, version = weights.load(checkpoint, CHECKPOINT, FORMAT_VERSION)
         if info["recipe"] != identity:
             raise ValueError(
                 f"{checkpoint} is from a run with other settings: {info['recipe']}. "
                 "Repeat those to resume it, or delete it to start anew."
             )
+        plan = version1.plan_of(state, "steps.") if version == 1 else info["plan"]
+        steps = Steps.from_plan(plan).requires_grad_(False)
         steps.load_state_dict({k: state.pop(f"steps.{k}") for k in steps.state_dict()})
         done = info["done"]
+    else:
+        steps, state, done = _starting_point(recipe), {}, 0
     steps.to(device)
     state = {name: tensor.to(device) for name, tensor in state.items()}
 
@@ -142,12 +146,11 @@ def train(
             optimiser.step(peak * min((count + 1) / 30, 1 - count / current.total), count)
         part.requires_grad_(False)
         tensors = {f"steps.{k}": v for k, v in steps.state_dict().items()} | state
-        weights.save(
-            checkpoint, CHECKPOINT, FORMAT_VERSION, tensors, {"recipe": identity, "done": index + 1}
-        )
+        progress = {"recipe": identity, "plan": steps.plan, "done": index + 1}
+        weights.save(checkpoint, CHECKPOINT, FORMAT_VERSION, tensors, progress)
         report(Status(index + 1, len(rounds), current, _validate(steps, current, held_out, recipe)))
 
-    save_steps(output, steps, identity)
+    files.save_network(output, steps, identity)
     checkpoint.unlink(missing_ok=True)
 
 
@@ -167,12 +170,14 @@ def _peak_rate(current: Round) -> float:
 
 def _starting_point(recipe: Recipe) -> Steps:
     count = PRESETS.index(recipe.preset) + 1
-    steps = Steps() if recipe.start is None else load_steps(recipe.start)[:count]
+    steps = (
+        Steps() if recipe.start is None else cast(Steps, files.load_network(recipe.start))[:count]
+    )
     generator = torch.Generator().manual_seed(recipe.seed)
     for step in steps:
         if step.refiner.is_idle:  # stored as zeros, from which nothing is learned
             step.refiner.reset_parameters(generator)
-    for step in make_steps(count)[len(steps) :]:
+    for step in Steps.from_plan(files.load_network(files.WHITE, recipe.preset).plan)[len(steps) :]:
         step.rule.reset_parameters(generator)
         step.refiner.reset_parameters(generator)
         if len(steps) > 1:  # a head start, from a refiner that has a pilot too
@@ -194,12 +199,12 @@ def _draw(
     clean, noisy = (
         x.to(device) for x in examples.make_batch(photos, shape, NOISES[recipe.noise], rng)
     )
-    engine, pilot = Engine.choose("auto", noisy, needs_gradient=False), None
+    backend, pilot = backends.choose(noisy), None
     with torch.no_grad():
         for step in steps[: current.step]:
-            pilot = step(noisy, engine, pilot)
+            pilot = step(noisy, backend, pilot)
         staged = (
-            steps[current.step].stage(noisy, engine, pilot) if current.part == "refiner" else None
+            steps[current.step].stage(noisy, backend, pilot) if current.part == "refiner" else None
         )
     return Examples(clean, noisy, pilot, staged)
 
@@ -238,7 +243,7 @@ def _refiner_batches(
             x
             if x is None
             else torch.stack(
-                [examples.turn(x[i, :, y : y + size, z : z + size], t) for i, y, z, t in picks]
+                [examples.turn(crop(x[i], y, z, size, size), t) for i, y, z, t in picks]
             )
             for x in pool
         )
@@ -251,12 +256,11 @@ def _refiner_batches(
 def _errors(steps: Steps, current: Round, batch: Examples) -> Tensor:
     """Each example's mean squared error after the part in training, in noise variances."""
     step = steps[current.step]
-    engine = Engine.choose("auto", batch.noisy, torch.is_grad_enabled())
-    engine = dataclasses.replace(engine, recompute=False)
+    backend = backends.choose(batch.noisy, needs_gradient=torch.is_grad_enabled(), recompute=False)
     if batch.estimate is None:
-        result = step.stage(batch.noisy, engine, batch.pilot)
+        result = step.stage(batch.noisy, backend, batch.pilot)
     else:
-        result = step.refiner(batch.noisy, batch.estimate, engine, batch.pilot)
+        result = step.refiner(batch.noisy, batch.estimate, backend, batch.pilot)
     return (result - batch.clean).square().mean((1, 2, 3))
 
 

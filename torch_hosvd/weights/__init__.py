@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,14 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save as serialise
 
 FOLDER = Path(__file__).parent
+
+
+class Contents(NamedTuple):
+    """What a file holds, and the version of its format."""
+
+    tensors: dict[str, torch.Tensor]
+    info: dict[str, Any]
+    version: int
 
 
 def save(
@@ -39,10 +47,8 @@ def save(
         partial.unlink(missing_ok=True)
 
 
-def load(
-    path: str | os.PathLike[str], kind: str, newest: int
-) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
-    """Read the tensors and info of a file of format ``kind``, up to version ``newest``."""
+def load(path: str | os.PathLike[str], kind: str, newest: int) -> Contents:
+    """Read a file of format ``kind``, up to version ``newest``."""
     path = Path(path)
     cure = "Reinstall torch-hosvd." if path.parent == FOLDER else "Check the path, or train again."
     if not path.is_file():
@@ -63,7 +69,8 @@ def load(
         )
     if header.get("sha256") != _digest(arrays):
         raise ValueError(f"The {kind} file {path} is damaged (its checksum is wrong). {cure}")
-    return {name: torch.from_numpy(array) for name, array in arrays.items()}, header["info"]
+    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    return Contents(tensors, header["info"], header["version"])
 
 
 def _digest(arrays: Mapping[str, np.ndarray]) -> str:

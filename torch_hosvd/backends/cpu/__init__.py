@@ -1,12 +1,67 @@
-"""Compiled CPU twins of the ops, and the fused stage. Importing this loads numba.
+"""The back ends with compiled CPU kernels. Importing this loads numba.
 
 Each SIMD lane holds one group, so every kernel is the scalar algorithm run on vectors.
 """
 
-from torch_hosvd.backends.cpu.eigen import eigh_factor
-from torch_hosvd.backends.cpu.fused import filter_groups
-from torch_hosvd.backends.cpu.matching import MAX_RADIUS, match
-from torch_hosvd.backends.cpu.rules import Rule
-from torch_hosvd.backends.cpu.simd import LANES
+from collections.abc import Callable, Iterator, Sequence
 
-__all__ = ["LANES", "MAX_RADIUS", "Rule", "eigh_factor", "filter_groups", "match"]
+import torch
+from torch import Tensor
+
+from torch_hosvd import ops, tiling
+from torch_hosvd.backends.cpu import eigen, fused, matching
+from torch_hosvd.backends.cpu.simd import LANES
+from torch_hosvd.backends.protocol import Backend, Crop, Filter
+from torch_hosvd.backends.torch import TorchBackend
+from torch_hosvd.tiling import Sums, Tile
+
+FUSED_GROUPS = 1024  # in a tile: long enough to hide Python, short enough to share out evenly
+
+
+class CpuBackend(TorchBackend):
+    """Plain torch, with kernels for the matches and the factors, which need no autograd."""
+
+    compiled = True
+    memory_format = torch.channels_last
+
+    def match(
+        self,
+        guide: Tensor,
+        rows: Sequence[int],
+        columns: Sequence[int],
+        patch_size: int,
+        group_size: int,
+        radius: int,
+        limit: Tensor | None = None,
+    ) -> ops.Groups:
+        match = matching.match if radius <= matching.MAX_RADIUS else ops.match
+        return match(guide, rows, columns, patch_size, group_size, radius, limit)
+
+    def factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
+        return eigen.eigh_factor(unfolding, mask)
+
+    def convolve(self, x: Tensor, weight: Tensor, stride: int = 1) -> Tensor:
+        if not torch.backends.mkldnn.is_available():
+            return super().convolve(x, weight, stride)
+        # conv2d picks its algorithm by size and thread count, which shows in the last bits.
+        padding = [weight.shape[-1] // 2] * 2
+        return torch.mkldnn_convolution(x, weight, None, padding, [stride] * 2, [1, 1], 1)
+
+
+class FusedBackend(CpuBackend):
+    """``backend="fused"``: the whole filter is one kernel, and tiles run on threads."""
+
+    def supports(self, settings: Filter) -> bool:
+        return settings.twin is not None and settings.basis is None and not self.needs_gradient
+
+    def fallback(self) -> Backend:
+        return CpuBackend(self.needs_gradient, self.basis_gradient, self.recompute)
+
+    def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
+        packed = fused.pack(settings)
+        return lambda crop: fused.filter_groups(crop, packed)
+
+    def run(
+        self, job: Callable[[Tile], Sums], whole: Tile, most: int
+    ) -> Iterator[tuple[Tile, Sums]]:
+        return tiling.on_threads(job, whole.split(FUSED_GROUPS, LANES))

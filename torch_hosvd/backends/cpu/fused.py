@@ -3,11 +3,10 @@
 A stack is laid out as ``(C, p, p, K)`` vectors, with ``K`` the largest group among the lanes.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_hosvd.backends.cpu import eigen, learned
 from torch_hosvd.backends.cpu.compiler import device_function, kernel
@@ -26,148 +25,192 @@ from torch_hosvd.backends.cpu.simd import (
     store,
     where,
 )
-from torch_hosvd.ops import Groups
+from torch_hosvd.backends.protocol import Crop, Filter
+from torch_hosvd.tiling import Sums
 
 
-def filter_groups(
-    noisy: Tensor,
-    pilot: Tensor | None,
-    groups: Groups,
-    level: Tensor | None,
-    rule: Rule,
-    window: Tensor,
-    pedestal: float,
-    priors: Sequence[Tensor] | None = None,
-    tolerance: float = eigen.TOLERANCE,
-) -> tuple[Tensor, Tensor]:
-    """The twin of ``Stage.filter_groups``: the weighted sum of changes, and the sum of weights."""
-    batch, channels, height, width = noisy.shape
-    p, size = len(window), groups.positions.shape[-1]
-    images = flat_with_slack(noisy)
-    counts = groups.mask.numpy().sum(-1)
-    levels = np.ones(counts.shape, np.float32)
-    if level is not None:
-        levels[...] = level.detach().numpy()
-    padded_window = np.zeros((p, -(-p // 8) * 8), np.float32)
-    padded_window[:, :p] = window.numpy()
-    change = np.zeros_like(images)
-    corners = np.zeros((batch, (height + p) * (width + 1) + 16), np.float32)
-    weight = np.zeros((batch, height * width + 8), np.float32)
-    largest, stack = max(channels, p, size), (channels * p * p + 8) * size
+class Packed(NamedTuple):
+    """A ``Filter`` as the kernel reads it."""
+
+    rule: Rule
+    patch_size: int
+    window: np.ndarray  # each row padded with zeros to a multiple of eight
+    priors: tuple  # a Gram matrix, perhaps empty, for each mode of a stack
+    max_mean: np.float32
+    tolerance: np.float32
+
+
+class Images(NamedTuple):
+    """A tile's pixels, one flat row for each image. Unless ``guided``, the pilot is the noisy one."""
+
+    noisy: np.ndarray
+    pilot: np.ndarray
+    guided: bool
+    channels: int
+    height: int
+    width: int
+
+
+class Members(NamedTuple):
+    """A tile's ``(B, G)`` groups."""
+
+    positions: np.ndarray  # (B, G, K)
+    counts: np.ndarray  # of real members
+    order: np.ndarray  # by count: like sizes together have less padding to carry
+    levels: np.ndarray
+
+
+class Scratch(NamedTuple):
+    """The memory that one vector of groups works in. Kernels allocate none."""
+
+    stacks: tuple  # the noisy one, the pilot's and a spare
+    factors: tuple
+    matrix: np.ndarray
+    for_eigen: np.ndarray
+    for_rule: np.ndarray
+    counts: np.ndarray
+    levels: np.ndarray
+    weights: np.ndarray
+    positions: np.ndarray  # (K, LANES)
+
+
+class Outputs(NamedTuple):
+    """One flat row for each image."""
+
+    change: np.ndarray
+    corners: np.ndarray  # each patch's weight, at its position
+    weight: np.ndarray
+
+
+def pack(settings: Filter) -> Packed:
+    """Prepare a stage's settings, once for all its tiles."""
+    assert settings.twin is not None
+    p = len(settings.window)
+    window = np.zeros((p, -(-p // 8) * 8), np.float32)
+    window[:, :p] = settings.window.detach().numpy()
     grams = [np.zeros(0, np.float32)] * 4
-    if priors is not None:
-        columns = [priors[mode].numpy() for mode in (1, 2, 3, 0)]
+    if settings.priors is not None:
+        columns = [settings.priors[mode].numpy() for mode in (1, 2, 3, 0)]
         grams = [(c @ c.T).astype(np.float32).ravel() for c in columns]
-    _filter(
-        (images, images if pilot is None else flat_with_slack(pilot)),
-        pilot is not None,
-        (channels, height, width, p),
-        np.ascontiguousarray(groups.positions.numpy()),
-        counts,
-        np.argsort(counts, axis=1, kind="stable"),  # like sizes together: less padding to carry
-        levels,
-        tuple(rule),
-        padded_window.ravel(),
-        (np.float32(pedestal), np.float32(tolerance), rule.needs_order, tuple(grams)),
-        (buffer(stack), buffer(stack), buffer(stack)),
-        tuple(buffer(n * n) for n in (channels, p, p, size)),
-        (buffer(largest**2), eigen.workspace(largest), learned.workspace(p * p, size)),
-        (buffer(1), buffer(1), buffer(size), np.empty((size, LANES), np.int64)),
-        (change, corners, weight),
+    return Packed(
+        rule=Rule.of(settings.twin),
+        patch_size=p,
+        window=window.ravel(),
+        priors=tuple(grams),
+        max_mean=np.float32(settings.max_mean),
+        tolerance=np.float32(eigen.TOLERANCE),
     )
-    return (
-        torch.from_numpy(change[:, :-8].reshape(noisy.shape)),
-        torch.from_numpy(weight[:, :-8].reshape(batch, 1, height, width)),
+
+
+def filter_groups(crop: Crop, settings: Packed) -> Sums:
+    """The twin of ``TorchBackend.filter_groups``."""
+    batch, channels, height, width = crop.noisy.shape
+    p, size = settings.patch_size, crop.groups.positions.shape[-1]
+    noisy = flat_with_slack(crop.noisy)
+    pilot = noisy if crop.pilot is None else flat_with_slack(crop.pilot)
+    images = Images(noisy, pilot, crop.pilot is not None, channels, height, width)
+    counts = crop.groups.mask.numpy().sum(-1)
+    members = Members(
+        positions=np.ascontiguousarray(crop.groups.positions.numpy()),
+        counts=counts,
+        order=np.argsort(counts, axis=1, kind="stable"),
+        levels=np.ones(counts.shape, np.float32),
+    )
+    if crop.level is not None:
+        members.levels[...] = crop.level.detach().numpy()
+    largest, stack = max(channels, p, size), (channels * p * p + 8) * size
+    scratch = Scratch(
+        stacks=(buffer(stack), buffer(stack), buffer(stack)),
+        factors=tuple(buffer(n * n) for n in (channels, p, p, size)),
+        matrix=buffer(largest**2),
+        for_eigen=eigen.workspace(largest),
+        for_rule=learned.workspace(p * p, size),
+        counts=buffer(1),
+        levels=buffer(1),
+        weights=buffer(size),
+        positions=np.empty((size, LANES), np.int64),
+    )
+    out = Outputs(
+        change=np.zeros_like(noisy),
+        corners=np.zeros((batch, (height + p) * (width + 1) + 16), np.float32),
+        weight=np.zeros((batch, height * width + 8), np.float32),
+    )
+    _filter(images, members, settings, scratch, out)
+    return Sums(
+        torch.from_numpy(out.change[:, :-8].reshape(crop.noisy.shape)),
+        torch.from_numpy(out.weight[:, :-8].reshape(batch, 1, height, width)),
     )
 
 
 @kernel
 def _filter(
-    images: tuple,
-    guided: bool,
-    geometry: tuple,
-    positions: np.ndarray,
-    group_counts: np.ndarray,
-    order: np.ndarray,
-    group_levels: np.ndarray,
-    rule: tuple,
-    window: np.ndarray,
-    settings: tuple,
-    stacks: tuple,
-    factors: tuple,
-    work: tuple,
-    lanes: tuple,
-    outputs: tuple,
+    images: Images, members: Members, settings: Packed, scratch: Scratch, out: Outputs
 ) -> None:
-    channels, height, width, p = geometry
-    counts, levels, weights, members = lanes
-    change, corners, weight = outputs
-    shape, strides = (channels, p, p), (height * width, width)
-    for image in range(len(positions)):
-        for first in range(0, positions.shape[1], LANES):
-            used = min(LANES, positions.shape[1] - first)
-            size = group_counts[image, order[image, first + used - 1]]
+    p, width, window = settings.patch_size, images.width, settings.window
+    shape, strides = (images.channels, p, p), (images.height * width, width)
+    sources, groups = (images.noisy, images.pilot), members.positions.shape[1]
+    counts, levels, positions = scratch.counts, scratch.levels, scratch.positions
+    for image in range(len(members.positions)):
+        order, change = members.order[image], out.change[image]
+        for first in range(0, groups, LANES):
+            used = min(LANES, groups - first)
+            size = members.counts[image, order[first + used - 1]]
             for lane in range(LANES):
-                group = order[image, first + min(lane, used - 1)]
-                counts[lane], levels[lane] = group_counts[image, group], group_levels[image, group]
+                group = order[first + min(lane, used - 1)]
+                counts[lane] = members.counts[image, group]
+                levels[lane] = members.levels[image, group]
                 for k in range(size):
-                    members[k, lane] = positions[image, group, k]
-            for source in range(2 if guided else 1):
+                    positions[k, lane] = members.positions[image, group, k]
+            for source in range(2 if images.guided else 1):
                 for k in range(size):
-                    out = stacks[source][k * LANES :]
-                    gather(images[source][image], members[k], shape, strides, out, size)
+                    stack = scratch.stacks[source][k * LANES :]
+                    gather(sources[source][image], positions[k], shape, strides, stack, size)
 
-            sizes = (channels, p, p, size)
-            result = _transform(sizes, guided, rule, settings, stacks, factors, work, lanes)
+            result = _transform((images.channels, p, p, size), images.guided, settings, scratch)
 
             for k in range(size):
-                gains = weights[k * LANES :]
+                gains = scratch.weights[k * LANES :]
                 for lane in range(LANES):
                     if lane >= used or k >= counts[lane]:
                         gains[lane] = 0
-                    corners[image, (p - 1) * (width + 1) + members[k, lane]] += gains[lane]
+                    out.corners[image, (p - 1) * (width + 1) + positions[k, lane]] += gains[lane]
                     gains[lane] *= levels[lane]
-                part = stacks[result][k * LANES :]
-                scatter_add(part, size, gains, window, members[k], shape, strides, change[image])
-        spread(corners[image], window, p, width, weight[image])
+                part = scratch.stacks[result][k * LANES :]
+                scatter_add(part, size, gains, window, positions[k], shape, strides, change)
+        spread(out.corners[image], window, p, width, out.weight[image])
 
 
 @device_function
-def _transform(
-    sizes: tuple,
-    guided: bool,
-    rule: tuple,
-    settings: tuple,
-    stacks: tuple,
-    factors: tuple,
-    work: tuple,
-    lanes: tuple,
-) -> int:
+def _transform(sizes: tuple, guided: bool, settings: Packed, scratch: Scratch) -> int:
     """Turn gathered stacks into their change, and return which of the three buffers holds it."""
     channels, p, _, size = sizes
-    pedestal, tolerance, ordered, priors = settings
-    matrix, eigen_work, rule_work = work
-    counts, levels, weights, _ = lanes
+    rule, tolerance, ordered = settings.rule, settings.tolerance, settings.rule.needs_order
+    stacks, matrix, counts, weights = (
+        scratch.stacks,
+        scratch.matrix,
+        scratch.counts,
+        scratch.weights,
+    )
     total, shape = channels * p * p * size, (channels, p * p, size)
     noisy, pilot, spare = 0, 1, 2
-    forwards = np.bool_(True)
-    _normalise(stacks[noisy], stacks[pilot], guided, shape, pedestal, counts, levels, weights)
+    forwards, max_mean = np.bool_(True), settings.max_mean
+    _normalise(stacks[0], stacks[1], guided, shape, max_mean, counts, scratch.levels, weights)
     for mode in range(4):  # transforming one mode changes no other mode's Gram matrix
-        n, factor = sizes[mode], factors[mode]
+        n, factor = sizes[mode], scratch.factors[mode]
         if n > 1:
             gram(stacks[pilot if guided else noisy], n, total // n, matrix)
             real = load(counts, 0) if mode == 3 else splat(n)
-            _add_prior(matrix, n, real, priors[mode])
-            eigenvectors(matrix, n, real, tolerance, ordered, factor, eigen_work)
+            _add_prior(matrix, n, real, settings.priors[mode])
+            eigenvectors(matrix, n, real, tolerance, ordered, factor, scratch.for_eigen)
             cycle_product(stacks[noisy], n, total // n, factor, forwards, stacks[spare], matrix)
             noisy, spare = spare, noisy
             if guided:
                 cycle_product(stacks[pilot], n, total // n, factor, forwards, stacks[spare], matrix)
                 pilot, spare = spare, pilot
     pilot_core = stacks[pilot if guided else noisy]
-    shrink(rule, stacks[noisy], pilot_core, guided, shape, counts, weights, rule_work)
+    shrink(rule, stacks[noisy], pilot_core, guided, shape, counts, weights, scratch.for_rule)
     for mode in range(4):
-        n, factor = sizes[mode], factors[mode]
+        n, factor = sizes[mode], scratch.factors[mode]
         if n > 1:
             cycle_product(stacks[noisy], n, total // n, factor, not forwards, stacks[spare], matrix)
             noisy, spare = spare, noisy
@@ -192,12 +235,12 @@ def _normalise(
     pilot: np.ndarray,
     guided: bool,
     shape: tuple,
-    pedestal: float,
+    max_mean: float,
     counts: np.ndarray,
     levels: np.ndarray,
     scales: np.ndarray,
 ) -> None:
-    """Take out the guide's mean down to the pedestal, divide by the level, and zero the padding."""
+    """Take out the guide's mean down to ``max_mean``, divide by the level, and zero the padding."""
     channels, area, size = shape
     guide, count, inverse = pilot if guided else stack, load(counts, 0), 1 / load(levels, 0)
     for k in range(size):
@@ -210,7 +253,7 @@ def _normalise(
                 part += (load(guide, place * size + k) - origin) * load(scales, k)
             total += part
         mean = origin + total / (count * inverse * area)
-        centre = mean - minimum(maximum(mean, -pedestal), pedestal)
+        centre = mean - minimum(maximum(mean, -max_mean), max_mean)
         for place in range(c * area, c * area + area):
             for k in range(size):
                 i = place * size + k

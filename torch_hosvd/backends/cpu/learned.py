@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torch_hosvd.backends.cpu.compiler import device_function, inlined
 from torch_hosvd.backends.cpu.simd import (
@@ -31,14 +32,16 @@ _SERIES = tuple(
 _OUTPUTS, _OFFSETS, _GREY, _BY_PLACE = 16 * UNITS, 18 * UNITS, 18 * UNITS + 2, 19 * UNITS + 2
 
 
-def pack(weights: RuleWeights, rank_weights: np.ndarray) -> np.ndarray:
+def pack(weights: RuleWeights, rank_weights: Tensor) -> np.ndarray:
     """Flatten a rule's parameters, and the weights of a group's members, for :func:`learned`."""
-    inputs, by_rank, by_place, grey, outputs, offsets = (w.detach().numpy() for w in weights)
+    inputs, by_rank, by_place, grey, outputs, offsets, ranks = (
+        w.float().numpy(force=True) for w in (*weights, rank_weights)
+    )
     padded = np.zeros((2, 4, 4, UNITS))
     padded[:, :, : inputs.shape[2] - 1], padded[:, :, 3] = inputs[:, :, :-1], inputs[:, :, -1]
     padded[0, :, 3] = 0
     rows = [
-        (padded[i], outputs[i].T, offsets[i], grey, by_place[i], by_rank[i], rank_weights)
+        (padded[i], outputs[i].T, offsets[i], grey, by_place[i], by_rank[i], ranks)
         for i in range(2)
     ]
     return np.concatenate([part.ravel() for row in rows for part in row], dtype=np.float32)
@@ -50,7 +53,7 @@ def workspace(area: int, size: int) -> np.ndarray:
 
 
 @inlined
-def _level(energy: Vector) -> Vector:
+def _log_rms(energy: Vector) -> Vector:
     x = minimum(energy, MOST_ENERGY) + LEAST_ENERGY
     m, s = mantissa(x), _SERIES
     square = m * m
@@ -75,17 +78,19 @@ def learned(
     ranks = (half - _BY_PLACE - area * UNITS) // (UNITS + 1)
     for k in range(size):
         store(weights, k, splat(numbers[half - ranks + k]))
-    # Four levels for each place, each rank and the whole; the last of them is the leading channel's.
-    along, across, gauge = work, work[4 * area * LANES :], work[4 * (area + size) * LANES :]
-    by_rank = gauge[4 * LANES :]
+    # Four logs for each place, each rank and the whole; the last of them is the leading channel's.
+    along, across, overall = work, work[4 * area * LANES :], work[4 * (area + size) * LANES :]
+    by_rank = overall[4 * LANES :]
     by_place = by_rank[UNITS * size * LANES :]
     lead = by_place[UNITS * LANES :]
     for c in range(channels):
         w = numbers[half:] if c else numbers
         a, b = core[c * area * size * LANES :], pilot[c * area * size * LANES :]
-        _context(a, b, area, size, load(counts, 0), c == 0, along, across, gauge)
+        _context(a, b, area, size, load(counts, 0), c == 0, along, across, overall)
         for u in range(UNITS):
-            shared = _weigh(gauge, 0, w, 3, u) + (w[_GREY + u] if channels == 1 else np.float32(0))
+            shared = _weigh(overall, 0, w, 3, u) + (
+                w[_GREY + u] if channels == 1 else np.float32(0)
+            )
             for k in range(size):
                 embedding = w[_BY_PLACE + (area + k) * UNITS + u]
                 store(by_rank, k * UNITS + u, _weigh(across, k, w, 2, u) + shared + embedding)
@@ -101,10 +106,10 @@ def learned(
 
 
 @inlined
-def _weigh(levels: np.ndarray, index: int, w: np.ndarray, kind: int, u: int) -> Vector:
+def _weigh(logs: np.ndarray, index: int, w: np.ndarray, kind: int, u: int) -> Vector:
     total = splat(0)
     for e in range(4):
-        total += load(levels, 4 * index + e) * w[np.uint64((4 * kind + e) * UNITS + u)]
+        total += load(logs, 4 * index + e) * w[np.uint64((4 * kind + e) * UNITS + u)]
     return total
 
 
@@ -118,19 +123,19 @@ def _context(
     leading: bool,
     along: np.ndarray,
     across: np.ndarray,
-    gauge: np.ndarray,
+    overall: np.ndarray,
 ) -> None:
-    """The levels of the energies' means along the stack and across each slice, and the gauge."""
+    """The logs of the energies' means along the stack, across each slice, and overall."""
     for k in range(size):
         means = _energies(a, b, k, size, area, splat(1 / area))
-        _store_levels(across, k, _level(means[0]), _level(means[1]), _level(means[2]), leading)
+        _store_logs(across, k, _log_rms(means[0]), _log_rms(means[1]), _log_rms(means[2]), leading)
     g0 = g1 = g2 = splat(0)
     for place in range(area):
         means = _energies(a, b, place * size, 1, size, 1 / count)
-        l0, l1, l2 = _level(means[0]), _level(means[1]), _level(means[2])
-        _store_levels(along, place, l0, l1, l2, leading)
+        l0, l1, l2 = _log_rms(means[0]), _log_rms(means[1]), _log_rms(means[2])
+        _store_logs(along, place, l0, l1, l2, leading)
         g0, g1, g2 = g0 + l0, g1 + l1, g2 + l2
-    _store_levels(gauge, 0, g0 / area, g1 / area, g2 / area, leading)
+    _store_logs(overall, 0, g0 / area, g1 / area, g2 / area, leading)
 
 
 @inlined
@@ -143,9 +148,7 @@ def _energies(a: np.ndarray, b: np.ndarray, start: int, step: int, n: int, scale
 
 
 @inlined
-def _store_levels(
-    out: np.ndarray, i: int, l0: Vector, l1: Vector, l2: Vector, leading: bool
-) -> None:
+def _store_logs(out: np.ndarray, i: int, l0: Vector, l1: Vector, l2: Vector, leading: bool) -> None:
     store(out, 4 * i, l0)
     store(out, 4 * i + 1, l1)
     store(out, 4 * i + 2, l2)
@@ -194,10 +197,10 @@ def _layer(guided: bool, leading: bool) -> Any:
     @inlined
     def inputs(a: np.ndarray, b: np.ndarray, lead: np.ndarray, i: int) -> tuple:
         x, y = load(a, i), load(b, i)
-        own = _level(y * y)
+        own = _log_rms(y * y)
         if leading:
             store(lead, i, own)
-        return own, _level(x * x), _level((x - y) * (x - y)), load(lead, i)
+        return own, _log_rms(x * x), _log_rms((x - y) * (x - y)), load(lead, i)
 
     @inlined
     def unit(x: tuple, w: np.ndarray, u: int, total: Vector) -> Vector:

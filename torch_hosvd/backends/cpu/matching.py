@@ -6,6 +6,7 @@ the nearest takes only minima and maxima.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +33,32 @@ _OUTSIDE = 1e15  # the value of pixels beyond the image, which no patch is near
 _NO_LIMIT = 1e29
 
 
+class Search(NamedTuple):
+    """What to search, and where."""
+
+    images: np.ndarray  # one flat row for each, with its rows padded to padded_width
+    width: int
+    padded_width: int
+    strip_shape: tuple  # (C, H, w): the pixels that one column of references can reach
+    rows: np.ndarray
+    columns: np.ndarray
+    patch_size: int
+    steps: np.ndarray  # the moves along one axis, nearest first
+    offsets: np.ndarray  # what each pair of them adds to a position
+    limits: np.ndarray  # (B, rows, columns)
+
+
+class Scratch(NamedTuple):
+    """The memory that one vector of columns works in."""
+
+    strip: np.ndarray
+    sums: np.ndarray
+    keys: np.ndarray
+    nearest: np.ndarray
+    nearest_bits: np.ndarray  # the same memory, as integers
+    corners: np.ndarray
+
+
 def match(
     guide: Tensor,
     rows: Sequence[int],
@@ -54,43 +81,35 @@ def match(
     steps = np.where(ranks % 2, -(ranks + 1) // 2, ranks // 2)  # 0, -1, 1, -2, 2, ...
     positions, mask = np.empty((*shape, group_size), np.int64), np.empty((*shape, group_size), bool)
     nearest = buffer(len(rows) * group_size)
-    _match(
-        padded.reshape(batch, -1),
-        (channels, height, strip_width),
-        padded.shape[-1],
-        width,
-        (np.array(rows, np.int64), np.array(columns, np.int64)),
-        int(patch_size),
-        steps,
-        (steps[:, None] * width + steps).ravel(),
-        limits,
-        (buffer(channels * height * strip_width + 8), buffer(8 * height), buffer(8), nearest),
-        (nearest.view(np.int32), np.empty(LANES, np.int64)),
-        positions,
-        mask,
+    search = Search(
+        images=padded.reshape(batch, -1),
+        width=width,
+        padded_width=padded.shape[-1],
+        strip_shape=(channels, height, strip_width),
+        rows=np.array(rows, np.int64),
+        columns=np.array(columns, np.int64),
+        patch_size=int(patch_size),
+        steps=steps,
+        offsets=(steps[:, None] * width + steps).ravel(),
+        limits=limits,
     )
+    scratch = Scratch(
+        strip=buffer(channels * height * strip_width + 8),
+        sums=buffer(8 * height),
+        keys=buffer(8),
+        nearest=nearest,
+        nearest_bits=nearest.view(np.int32),
+        corners=np.empty(LANES, np.int64),
+    )
+    _match(search, scratch, positions, mask)
     return Groups(*(torch.from_numpy(a.reshape(batch, -1, group_size)) for a in (positions, mask)))
 
 
 @kernel
-def _match(
-    images: np.ndarray,
-    strip_shape: tuple,
-    padded_width: int,
-    width: int,
-    grid: tuple,
-    p: int,
-    steps: np.ndarray,
-    offsets: np.ndarray,
-    limits: np.ndarray,
-    scratch: tuple,
-    integer_scratch: tuple,
-    positions: np.ndarray,
-    mask: np.ndarray,
-) -> None:
-    rows, columns = grid
-    strip, _, keys, nearest = scratch
-    nearest_bits, corners = integer_scratch
+def _match(search: Search, scratch: Scratch, positions: np.ndarray, mask: np.ndarray) -> None:
+    images, rows, columns, offsets = search.images, search.rows, search.columns, search.offsets
+    keys, nearest, corners = scratch.keys, scratch.nearest, scratch.corners
+    strides = (search.strip_shape[1] * search.padded_width, search.padded_width)
     size = positions.shape[3]
     field = 1
     while field < len(offsets):  # all ones is no offset's label, and marks an empty place
@@ -99,38 +118,29 @@ def _match(
         for first in range(0, len(columns), LANES):
             for lane in range(LANES):
                 corners[lane] = columns[min(first + lane, len(columns) - 1)]
-            strides = (strip_shape[1] * padded_width, padded_width)
-            gather(images[image], corners, strip_shape, strides, strip, np.int64(1))
+            gather(images[image], corners, search.strip_shape, strides, scratch.strip, np.int64(1))
             for r in range(len(rows)):
                 for lane in range(LANES):
-                    keys[lane] = limits[image, r, min(first + lane, len(columns) - 1)]
+                    keys[lane] = search.limits[image, r, min(first + lane, len(columns) - 1)]
                 for k in range(size):
                     store(nearest, r * size + k, tag(load(keys, 0), field, field))
-            for rank in range(len(steps)):
-                _search_row(strip_shape, rows, p, steps, rank, field, size, scratch)
+            for rank in range(len(search.steps)):
+                _search_row(search, scratch, rank, field, size)
             for r in range(len(rows)):
                 for lane in range(min(LANES, len(columns) - first)):
-                    reference = rows[r] * width + columns[first + lane]
+                    reference = rows[r] * search.width + columns[first + lane]
                     for k in range(size):
-                        label = nearest_bits[(r * size + k) * LANES + lane] & field
+                        label = scratch.nearest_bits[(r * size + k) * LANES + lane] & field
                         real = label != field
                         mask[image, r, first + lane, k] = real
                         positions[image, r, first + lane, k] = reference + offsets[label * real]
 
 
 @device_function
-def _search_row(
-    strip_shape: tuple,
-    rows: np.ndarray,
-    p: int,
-    steps: np.ndarray,
-    rank: int,
-    field: int,
-    size: int,
-    scratch: tuple,
-) -> None:
+def _search_row(search: Search, scratch: Scratch, rank: int, field: int, size: int) -> None:
     """Offer every reference its candidates ``steps[rank]`` rows away."""
-    strip, sums, keys, nearest = scratch
+    strip, sums, keys, nearest = scratch.strip, scratch.sums, scratch.keys, scratch.nearest
+    strip_shape, rows, p, steps = search.strip_shape, search.rows, search.patch_size, search.steps
     dy, side, radius = steps[rank], len(steps), len(steps) // 2
     begin, end = 0, len(rows)
     while begin < end and rows[begin] + dy < 0:

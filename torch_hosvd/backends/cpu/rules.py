@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hosvd.backends.cpu.compiler import device_function
-from torch_hosvd.backends.cpu.learned import learned
+from torch_hosvd.backends.cpu.learned import learned, pack
 from torch_hosvd.backends.cpu.simd import LANES, absolute, load, splat, store, where
+from torch_hosvd.backends.protocol import Twin
 
+_NAMES = "hard", "wiener", "adaptive", "learned"
 _HARD, _WIENER, _ADAPTIVE, _LEARNED = range(4)
 
 
@@ -21,36 +23,20 @@ class Rule(NamedTuple):
 
     kind: int
     numbers: np.ndarray
+    needs_order: bool  # whether it reads a coefficient's place, so that factors must be sorted
 
     @classmethod
-    def hard_threshold(cls, scale: float) -> "Rule":
-        """The twin of ``stage.HardThreshold``."""
-        return cls(_HARD, np.array([scale], np.float32))
-
-    @classmethod
-    def wiener(cls) -> "Rule":
-        """The twin of ``stage.Wiener``."""
-        return cls(_WIENER, np.zeros(0, np.float32))
-
-    @classmethod
-    def adaptive_threshold(cls, strength: float, soft: bool) -> "Rule":
-        """Shrink ``c`` by, or keep it if it is above, ``strength·√K / |c|``."""
-        return cls(_ADAPTIVE, np.array([strength, soft], np.float32))
-
-    @classmethod
-    def learned(cls, numbers: np.ndarray) -> "Rule":
-        """The twin of ``stage.LearnedRule``, from its packed parameters."""
-        return cls(_LEARNED, numbers)
-
-    @property
-    def needs_order(self) -> bool:
-        """Whether the rule reads a coefficient's place, so that factors must be sorted."""
-        return self.kind == _LEARNED
+    def of(cls, twin: Twin) -> "Rule":
+        """Pack a rule's parameters for :func:`shrink`."""
+        kind = _NAMES.index(twin.name)
+        if kind == _LEARNED:
+            return cls(kind, pack(*twin.parameters), True)
+        return cls(kind, np.array(twin.parameters, np.float32), False)
 
 
 @device_function
 def shrink(
-    rule: tuple,
+    rule: Rule,
     core: np.ndarray,
     pilot: np.ndarray,
     guided: bool,
@@ -60,7 +46,7 @@ def shrink(
     work: np.ndarray,
 ) -> None:
     """Run a rule. ``counts`` holds each lane's true ``K``; ``pilot`` is ``core`` unless ``guided``."""
-    kind, numbers = rule
+    kind, numbers = rule.kind, rule.numbers
     channels, area, size = shape
     for k in range(size):
         store(weights, k, splat(1))

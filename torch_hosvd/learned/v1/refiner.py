@@ -1,24 +1,24 @@
 """A few convolutions that mend what a stage got wrong, from what the stage removed."""
 
-import itertools
 import math
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torch.utils.checkpoint import checkpoint
 
-from torch_hosvd.stage import Engine, Tile, schedule
+from torch_hosvd import tiling
+from torch_hosvd.backends import Backend
+from torch_hosvd.tiling import Tile
 
 SLOTS = 3  # channels that are seen together
-CELL = 4  # pixels along a side of the coarser level's cell
+CELL = 4  # pixels along a side of the coarser scale's cell
 
 
 class Refiner(nn.Module):
     """A bank of filters, with gains from a U-Net at a half and a quarter of the resolution.
 
-    It sees only differences, squashed to a few noise levels, and has no biases. So it assumes no
-    value range and leaves a constant area constant. It moves no pixel by more than 4 noise levels.
+    It sees only differences, squashed to a few sigmas, and has no biases. So it assumes no
+    value range and leaves a constant area constant. It moves no pixel by more than 4 sigmas.
 
     Args:
         fine: The features at half resolution.
@@ -79,35 +79,24 @@ class Refiner(nn.Module):
         self,
         noisy: Tensor,
         estimate: Tensor,
-        engine: Engine,
+        backend: Backend,
         pilot: Tensor | None = None,
         level: Tensor | None = None,
         overwrite: bool = False,
     ) -> Tensor:
         """Improve a stage's ``estimate`` of ``(B, C, H, W)``; in place, if it may ``overwrite``."""
-        batch, channels, height, width = noisy.shape
-        cells = range(0, height, CELL), range(0, width, CELL)
-        whole = Tile(range(batch), *cells, (height, width), CELL, self.halo)
-        floats = 4 * 8 * len(self.before) * math.ceil(channels / SLOTS)
+        floats = 4 * 8 * len(self.before) * math.ceil(noisy.shape[1] / SLOTS)
         crowded = noisy.is_cpu and noisy.numel() > 1 << 25  # little memory to spare
-        most = max(1024, schedule.budget(noisy) // ((32 if crowded else 8) * floats))
+        most = max(1024, tiling.budget(noisy) // ((32 if crowded else 8) * floats))
 
         def job(tile: Tile) -> Tensor:
             crops = [None if x is None else tile.crop(x) for x in (noisy, estimate, pilot, level)]
-            if engine.recompute:
-                return checkpoint(self._correct, *crops, engine, use_reentrant=False)
-            return self._correct(*crops, engine)  # type: ignore[call-arg,arg-type]
+            if backend.recompute:
+                return tiling.recomputed(self._correct, *crops, backend)
+            return self._correct(*crops, backend)  # type: ignore[call-arg,arg-type]
 
-        # Writing each row of tiles once the next has read its halo saves a copy of the images.
-        result = estimate if overwrite else torch.empty_like(estimate)
-        rows = itertools.groupby(whole.split(most), lambda tile: (tile.images, tile.grid_rows))
-        held: list[tuple[Tile, Tensor]] = []
-        for _, row in itertools.chain(rows, [(None, [])]):
-            fresh = [done for tile in row for done in schedule.in_turn(job, tile, most)]
-            for tile, corrected in held:
-                tile.interior(tile.crop(result)).copy_(tile.interior(corrected))
-            held = fresh
-        return result
+        results = tiling.a_row_behind(job, Tile.of_cells(noisy, CELL, self.halo).split(most))
+        return tiling.stitch(results, estimate if overwrite else torch.empty_like(estimate))
 
     def _correct(
         self,
@@ -115,7 +104,7 @@ class Refiner(nn.Module):
         estimate: Tensor,
         pilot: Tensor | None,
         level: Tensor | None,
-        engine: Engine,
+        backend: Backend,
     ) -> Tensor:
         batch, channels, height, width = noisy.shape
         slots = min(channels, SLOTS)
@@ -135,22 +124,16 @@ class Refiner(nn.Module):
             inputs = F.pad(inputs, (0, 0, 0, 0, 0, 0, 0, -channels % slots))
         inputs = inputs.view(-1, slots * inputs.shape[2], *inputs.shape[3:])
 
-        correction = self._network(inputs, slots, engine.compiled).contiguous()
+        correction = self._network(inputs, slots, backend).contiguous()
         correction = F.pixel_shuffle(correction.view(batch, -1, *correction.shape[2:]), 2)
         correction = correction.narrow(1, 0, channels).narrow(2, 0, height).narrow(3, 0, width)
         return estimate + (correction if level is None else correction * level)
 
-    def _network(self, x: Tensor, slots: int, on_cpu: bool) -> Tensor:
+    def _network(self, x: Tensor, slots: int, backend: Backend) -> Tensor:
         def convolve(x: Tensor, weight: Tensor, stride: int = 1) -> Tensor:
-            weight, padding = weight.to(x), weight.shape[-1] // 2
-            if on_cpu and torch.backends.mkldnn.is_available():
-                # conv2d picks its algorithm by size and thread count, which shows in the last bits.
-                return torch.mkldnn_convolution(
-                    x, weight, None, [padding] * 2, [stride] * 2, [1, 1], 1
-                )
-            return F.conv2d(x, weight, None, stride, padding)
+            return backend.convolve(x, weight.to(x), stride)
 
-        x = x.contiguous(memory_format=torch.channels_last) if on_cpu else x
+        x = x.contiguous(memory_format=backend.memory_format)
         responses = convolve(x, self.filters.narrow(1, 0, x.shape[1]))
         x = convolve(x, self.entry.narrow(1, 0, x.shape[1])).abs_()
         x = convolve(x, self.before).relu_()

@@ -1,16 +1,20 @@
-"""The steps that the presets are made of."""
+"""The network: a few steps, each a stage and a refiner."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
+from torch_hosvd import ops
+from torch_hosvd.backends import Backend
+from torch_hosvd.learned import network
 from torch_hosvd.learned.v1.refiner import Refiner
-from torch_hosvd.stage import Engine, LearnedRule, Nearest, Stage
+from torch_hosvd.stage import Nearest, Stage
+from torch_hosvd.stage.learned import LearnedRule
 
 
 class Plan(NamedTuple):
-    """The fixed settings of a step."""
+    """One step's part of a network's plan."""
 
     patch_size: int
     group_size: int
@@ -18,18 +22,8 @@ class Plan(NamedTuple):
     stride: int
     shift: int
     matched_channels: int
-    prior: tuple[float, float]
-    refiner: tuple[int, int, int]
-
-
-# Stored weights mean nothing without these, so a change here is a new FORMAT_VERSION, and the old
-# plans must stay for the old files. The n-th preset runs the first n steps.
-FORMAT_VERSION = 1
-PLANS = (
-    Plan(8, 16, 11, 5, 0, 1, (300.0, 7.0), (16, 32, 1)),
-    Plan(7, 24, 19, 5, 2, 3, (3.0, 0.3), (32, 48, 2)),
-    Plan(6, 32, 27, 4, 1, 3, (3.0, 0.3), (48, 64, 3)),
-)
+    prior: Sequence[float]  # see LearnedRule
+    refiner: Sequence[int]  # its fine and coarse features, and its blocks
 
 
 class Step(nn.Module):
@@ -39,7 +33,8 @@ class Step(nn.Module):
         super().__init__()
         self.plan = plan
         self.rule = LearnedRule(plan.patch_size, plan.group_size, guided, plan.prior)
-        self.refiner = Refiner(*plan.refiner, guided)
+        fine, coarse, blocks = plan.refiner
+        self.refiner = Refiner(fine, coarse, blocks, guided)
 
     @property
     def stage(self) -> Stage:
@@ -49,21 +44,55 @@ class Step(nn.Module):
         return Stage(plan.patch_size, plan.stride, grouping, self.rule, plan.shift, pedestal=0.0)
 
     def forward(
-        self, noisy: Tensor, engine: Engine, pilot: Tensor | None, level: Tensor | None = None
+        self, noisy: Tensor, backend: Backend, pilot: Tensor | None, level: Tensor | None = None
     ) -> Tensor:
-        estimate = self.stage(noisy, engine, pilot, level)
-        return self.refiner(noisy, estimate, engine, pilot, level, overwrite=not engine.recompute)
+        estimate = self.stage(noisy, backend, pilot, level)
+        return self.refiner(
+            noisy, estimate, backend, pilot, level, overwrite=not backend.needs_gradient
+        )
 
 
-class Steps(nn.ModuleList):
-    """Steps in the order that they run in."""
+class Steps(nn.ModuleList, network.Network):
+    """The architecture ``"v1"``: each step's result is the next one's pilot."""
 
     if TYPE_CHECKING:
 
         def __getitem__(self, index: Any) -> Any: ...
         def __iter__(self) -> Iterator[Step]: ...
 
+    @classmethod
+    def from_plan(cls, plan: network.Plan) -> Self:
+        return cls(Step(Plan(**own), guided=i > 0) for i, own in enumerate(plan["steps"]))
 
-def make_steps(count: int) -> Steps:
-    """The first ``count`` steps, with all parameters zero."""
-    return Steps(Step(plan, guided=i > 0) for i, plan in enumerate(PLANS[:count]))
+    @property
+    def plan(self) -> network.Plan:
+        return {"architecture": "v1", "steps": [step.plan._asdict() for step in self]}
+
+    def channel_basis(self, noisy: Tensor) -> Tensor:
+        return ops.principal_basis(noisy, lag=2)
+
+    def forward(self, noisy: Tensor, backend: Backend, level: Tensor | None = None) -> Tensor:
+        estimate = None
+        for step in self:
+            estimate = step(noisy, backend, estimate, level)
+        assert estimate is not None
+        return estimate
+
+    def pack(self) -> dict[str, Tensor]:
+        """The rules in float32, and the refiners in 8 bits with a scale per filter, unless idle."""
+        idle = tuple(f"{i}.refiner." for i, step in enumerate(self) if step.refiner.is_idle)
+        tensors = {k: v for k, v in self.state_dict().items() if not k.startswith(idle)}
+        for name in [name for name in tensors if ".refiner." in name]:
+            scale = tensors[name].abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-12) / 127
+            tensors[name], tensors[f"{name}.scale"] = (tensors[name] / scale).round().char(), scale
+        return tensors
+
+    def unpack(self, tensors: Mapping[str, Tensor]) -> None:
+        idle = tuple(
+            f"{i}.refiner." for i in range(len(self)) if f"{i}.refiner.exit" not in tensors
+        )
+        for name, weight in self.state_dict().items():
+            if not name.startswith(idle):
+                if tensors[name].shape != weight.shape:
+                    raise KeyError(name)
+                weight.copy_(tensors[name] * tensors.get(f"{name}.scale", 1))

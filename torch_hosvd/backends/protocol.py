@@ -1,0 +1,105 @@
+"""What a back end offers, and what the stage hands it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_hosvd.ops import Groups
+from torch_hosvd.tiling import Sums, Tile
+
+
+class Twin(NamedTuple):
+    """A rule as the kernels of any back end know it: its name, and its numbers or tensors."""
+
+    name: Literal["hard", "wiener", "adaptive", "learned"]
+    parameters: tuple[Any, ...] = ()
+
+
+class Filter(NamedTuple):
+    """How a stage filters its groups, which is the same in all its tiles.
+
+    Attributes:
+        shrink: The rule in plain torch: see ``Rule.shrink``.
+        twin: The rule for the kernels, if they have it.
+        window: ``(p, p)``, the weights of a patch's pixels in the aggregation.
+        priors: What to expect of the factors: see ``ops.stack_factors``.
+        max_mean: How much of a stack's mean stays in it, in units of sigma.
+        basis: Maps stacks and their mask to fixed factors, in place of the HOSVD's.
+    """
+
+    shrink: Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor]]
+    twin: Twin | None
+    window: Tensor
+    priors: Sequence[Tensor] | None
+    max_mean: float
+    basis: Callable[[Tensor, Tensor], Sequence[Tensor]] | None
+
+
+class Crop(NamedTuple):
+    """One tile's pixels and groups.
+
+    Attributes:
+        noisy: ``(B, C, H, W)``, the pixels to filter.
+        pilot: The same of an earlier estimate, which then gives the factors.
+        groups: Positions within those.
+        level: ``(B, G)``, the level at each reference, unless it is 1 everywhere.
+    """
+
+    noisy: Tensor
+    pilot: Tensor | None
+    groups: Groups
+    level: Tensor | None
+
+
+class Backend(Protocol):
+    """A way to run the parts of a stage. ``TorchBackend`` defines their results."""
+
+    @property
+    def compiled(self) -> bool:
+        """Whether it runs kernels of our own, which work in float32."""
+
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether a backward pass may follow, so that nothing may be overwritten."""
+
+    @property
+    def recompute(self) -> bool:
+        """Whether that pass should repeat each tile's work, which bounds its memory."""
+
+    @property
+    def memory_format(self) -> torch.memory_format:
+        """The layout that :meth:`convolve` is fastest on."""
+
+    def supports(self, settings: Filter) -> bool:
+        """Whether :meth:`filter` takes these settings."""
+
+    def fallback(self) -> "Backend":
+        """The nearest back end that supports any settings."""
+
+    def match(
+        self,
+        guide: Tensor,
+        rows: Sequence[int],
+        columns: Sequence[int],
+        patch_size: int,
+        group_size: int,
+        radius: int,
+        limit: Tensor | None = None,
+    ) -> Groups:
+        """Group a tile's references with their nearest patches, as ``ops.match``."""
+
+    def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
+        """The function that gathers, decomposes, shrinks, inverts and sums one tile's groups."""
+
+    def run(
+        self, job: Callable[[Tile], Sums], whole: Tile, most: int
+    ) -> Iterator[tuple[Tile, Sums]]:
+        """Run ``job`` on all of ``whole``. In plain torch, ``most`` groups would fill the budget."""
+
+    def factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The left singular vectors of unfoldings, as ``ops.svd_factor``."""
+
+    def convolve(self, x: Tensor, weight: Tensor, stride: int = 1) -> Tensor:
+        """A refiner's convolution, padded with zeros to keep the size."""

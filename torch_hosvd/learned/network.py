@@ -1,0 +1,42 @@
+"""What ``LearnedHOSVD`` needs from its network, whatever the architecture."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from torch_hosvd.backends import Backend
+
+#: A JSON object with all that weights mean nothing without. "architecture" names the code that reads
+#: the rest, and "steps" lists the settings of each step. The n-th preset runs the first n steps.
+Plan = dict[str, Any]
+
+
+class Network(nn.Module):
+    """The base class of every architecture."""
+
+    @classmethod
+    def from_plan(cls, plan: Plan) -> Self:
+        """Build it with all parameters zero."""
+        raise NotImplementedError
+
+    @property
+    def plan(self) -> Plan:
+        """What :meth:`from_plan` would build it from."""
+        raise NotImplementedError
+
+    def channel_basis(self, noisy: Tensor) -> Tensor:
+        """The orthonormal ``(B, C, C)`` basis that it takes its channels in."""
+        raise NotImplementedError
+
+    def forward(self, noisy: Tensor, backend: Backend, level: Tensor | None = None) -> Tensor:
+        """Denoise as ``Denoiser._denoise`` does."""
+        raise NotImplementedError
+
+    def pack(self) -> dict[str, Tensor]:
+        """Its tensors as a weights file holds them."""
+        raise NotImplementedError
+
+    def unpack(self, tensors: Mapping[str, Tensor]) -> None:
+        """Undo :meth:`pack`, passing over later steps. Raise ``KeyError`` for what does not fit."""
+        raise NotImplementedError
