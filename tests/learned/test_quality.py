@@ -1,0 +1,40 @@
+"""The shipped weights' PSNR on the bundled photographs. Raise these figures when they get better."""
+
+import pytest
+
+from tests.helpers import psnr
+from torch_hosvd import denoise, samples
+from torch_hosvd.names import PRESETS
+from torch_hosvd.noise import synthesis
+
+# In dB, as measured. A test allows what other CPUs' rounding, and other JPEG encoders, may cost.
+KNOWN = {
+    "camera": (30.02, 30.18, 30.27),
+    "astronaut": (32.95, 33.26, 33.39),
+    "chelsea": (32.66, 32.87, 32.93),
+}
+BLIND = {
+    "camera": {"white": 33.99, "poisson": 32.00, "correlated": 31.07, "camera": 33.47},
+    "chelsea": {"white": 34.04, "poisson": 32.21, "correlated": 31.64, "camera": 31.75},
+}
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("name", KNOWN)
+def test_white_noise_of_a_known_sigma(name, preset):
+    clean, sigma = samples.load(name), 25 / 255
+    result = denoise(synthesis.white(clean, sigma), sigma, preset=preset)
+    assert psnr(result, clean) > KNOWN[name][PRESETS.index(preset)] - 0.02
+
+
+@pytest.mark.parametrize("kind", ["white", "poisson", "correlated", "camera"])
+@pytest.mark.parametrize("name", BLIND)
+def test_unknown_noise(name, kind):
+    clean = samples.load(name)[:, 40:296, 130:386]
+    noisy, clean = {
+        "white": (synthesis.white(clean, 0.06), clean),
+        "poisson": (synthesis.poisson_gaussian(clean, 0.02), clean),
+        "correlated": (synthesis.correlated(clean, 0.06), clean),
+        "camera": synthesis.camera(clean, 0.03, seed=1),
+    }[kind]
+    assert psnr(denoise(noisy), clean) > BLIND[name][kind] - 0.05
