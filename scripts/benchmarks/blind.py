@@ -37,7 +37,9 @@ def scores(images: Sequence[torch.Tensor], corrupt: Callable, informed: Callable
 def run(data: Path) -> str:
     set12, kodak, denoiser = tensors(data / "set12"), tensors(data / "kodak"), LearnedHOSVD()
     shots, truths = tensors(data / "camera" / "noisy"), tensors(data / "camera" / "clean")
-    rows = [["PolyU, 30 real pairs", *scores(truths, lambda _, seed: shots[seed], None)]]
+    rows = [
+        ["PolyU, 30 real pairs, also tuned on", *scores(truths, lambda _, seed: shots[seed], None)]
+    ]
     for name, images, levels in ("Set12", set12, (10, 25, 50)), ("Kodak", kodak, (10, 50)):
         for sigma in levels:
             found = scores(

@@ -17,7 +17,7 @@ from torch_hosvd import LearnedHOSVD
 from torch_hosvd.cli import main
 
 TITLE = "Folders of files"
-FILES, ROUNDS, SIDE, SIGMA = 200, 4, 448, 15
+FILES, ROUNDS, SIDES, SIGMA = 200, 4, (192, 448), 15
 LARGE = 4000, 6000
 PEAK = """
 import sys
@@ -30,30 +30,30 @@ print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 def run(data: Path) -> str:
     photos = protocol.load_folder(data / "kodak")
     with tempfile.TemporaryDirectory() as scratch:
-        rows = throughput(photos, Path(scratch))
+        rows = [row for side in SIDES for row in throughput(photos, side, Path(scratch, str(side)))]
         peak = peak_bytes(photos[0], Path(scratch))
     return (
-        f"{FILES} colour crops of Kodak, {SIDE}×{SIDE}, with noise of σ = {SIGMA}, as PNG and JPEG "
+        f"{FILES} colour crops of Kodak of each size, with noise of σ = {SIGMA}, as PNG and JPEG "
         "in equal numbers. `LearnedHOSVD()` takes them one by one from memory; `torch-hosvd denoise` "
         f"reads, denoises and writes them. Each takes {FILES // ROUNDS} files in turn, in one warm "
         "process, so the few seconds of start-up are left out. Measuring reads only a sample of a "
         "large image, and so weighs more the smaller the files are.\n\n"
-        + protocol.table(["", "megapixels per second", "share of the bare module"], rows)
+        + protocol.table(["", "size", "megapixels per second", "share of the bare module"], rows)
         + f"\n\nThe whole process peaks at {peak / 1e9:.2f} GB for one 16-bit colour TIFF of "
         f"{LARGE[0] * LARGE[1] / 1e6:g} megapixels, with `--preset fast` and its noise measured."
     )
 
 
 @torch.no_grad()
-def throughput(photos: list[np.ndarray], scratch: Path) -> list[tuple[str, float, str]]:
+def throughput(photos: list[np.ndarray], side: int, scratch: Path) -> list[list[str | float]]:
     rng, module = np.random.default_rng(0), LearnedHOSVD()
     rounds: list[list[torch.Tensor]] = [[] for _ in range(ROUNDS)]
     for index, photo in zip(range(FILES), itertools.cycle(photos)):
-        top, left = (rng.integers(side - SIDE + 1) for side in photo.shape[:2])
-        noisy = protocol.add_noise(photo[top : top + SIDE, left : left + SIDE], SIGMA, index)
+        top, left = (rng.integers(length - side + 1) for length in photo.shape[:2])
+        noisy = protocol.add_noise(photo[top : top + side, left : left + side], SIGMA, index)
         turn, suffix = index % ROUNDS, ("png", "jpg")[index // ROUNDS % 2]
         path = scratch / str(turn) / f"{index}.{suffix}"
-        path.parent.mkdir(exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         pixels = noisy.round().clip(0, 255).astype(np.uint8)
         Image.fromarray(pixels).save(path, quality=100, subsampling=0)
         stored = torch.from_numpy(protocol.load(path))
@@ -79,7 +79,10 @@ def throughput(photos: list[np.ndarray], scratch: Path) -> list[tuple[str, float
         call(turn)
         seconds[name] += time.perf_counter() - start
     bare = seconds["the bare module"]
-    return [(name, FILES * SIDE**2 / 1e6 / s, f"{bare / s:.0%}") for name, s in seconds.items()]
+    return [
+        [name, f"{side}×{side}", FILES * side**2 / 1e6 / s, f"{bare / s:.0%}"]
+        for name, s in seconds.items()
+    ]
 
 
 def peak_bytes(photo: np.ndarray, scratch: Path) -> int:

@@ -9,7 +9,7 @@ from benchmarks import peers
 from benchmarks.protocol import load_folder, mean_psnr, table
 from torch_hosvd import LearnedHOSVD
 
-TITLE = "Other noise levels, a wrong σ and other kinds of image"
+TITLE = "Other strengths of noise, a wrong σ and other kinds of image"
 
 
 def unlike_images() -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """The papers' images under their noise protocols, and measurements that are kept on disk."""
 
+import functools
 import hashlib
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -27,6 +28,17 @@ FILES = {
 }
 
 
+@functools.cache
+def fingerprint() -> str:
+    """A hash of all that a figure depends on: the package, its weights, these scripts and torch."""
+    digest = hashlib.sha256(torch.__version__.encode())
+    for folder in (Path(torch_hosvd.__file__).parent, ROOT / "scripts"):
+        for path in sorted(folder.rglob("*")):
+            if path.suffix in (".py", ".safetensors"):
+                digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
 @dataclass(frozen=True)
 class Trial:
     """One ``(C, H, W)`` image on the 0-255 scale, and its noisy copy.
@@ -42,8 +54,8 @@ class Trial:
     fresh: bool
 
     def measure(self, label: str, compute: Callable[[], float]) -> float:
-        """Compute a figure, unless an earlier run has kept it under this label for this input."""
-        key = f"{torch_hosvd.__version__} {label} {self.sigma}".encode()
+        """Compute a figure, unless an earlier run of the same code has kept it for this input."""
+        key = f"{fingerprint()} {label} {self.sigma}".encode()
         file = CACHE / hashlib.sha256(key + self.noisy.numpy().tobytes()).hexdigest()
         kept = file.exists() and not self.fresh
         if not kept:

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from statistics import fmean
 
 from reproduction.experiments import Dataset, Trial, table
-from torch_hosvd import DA3D, HOSVD, SOSBoosting
-from torch_hosvd.papers.oracle import oracle_hosvd
+from torch_hosvd import DA3D, HOSVD, SOSBoosting, oracle_hosvd
 
 SETS = {"grey": ["cameraman", "house"], "colour": ["Kodak 03", "Kodak 23"]}
 STUDIES = {  # a setting: its values, and what the paper concludes

@@ -3,9 +3,17 @@
 from functools import partial
 
 from reproduction.experiments import Dataset, table
-from torch_hosvd import DCT3D, HOSVD, LPGPCA, NLSVD, NLMeans, PatchSVD, select_patch_size
-from torch_hosvd.papers.oracle import oracle_svd
-from torch_hosvd.papers.selection import select_sigma
+from torch_hosvd import (
+    DCT3D,
+    HOSVD,
+    LPGPCA,
+    NLSVD,
+    NLMeans,
+    PatchSVD,
+    oracle_svd,
+    select_patch_size,
+    select_sigma,
+)
 
 # The paper's name for a method, ours, sigma, and the paper's PSNR on each image.
 ROWS = [

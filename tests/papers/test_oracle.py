@@ -2,8 +2,7 @@ import pytest
 import torch
 
 from tests.helpers import add_noise, photo, psnr
-from torch_hosvd import HOSVD
-from torch_hosvd.papers.oracle import oracle_hosvd, oracle_svd
+from torch_hosvd import HOSVD, oracle_hosvd, oracle_svd
 
 ORACLES = [oracle_svd, oracle_hosvd]
 

@@ -1,6 +1,6 @@
 """From any image to floating ``(B, C, H, W)`` batches, and back.
 
-Nothing else in the package knows about arrays, PIL images, integers or other orders of axes.
+Beyond this module, the route knows nothing of arrays, PIL images, integers or other orders of axes.
 """
 
 import numbers

@@ -30,6 +30,9 @@ class DA3D(Denoiser):
         range_scale: ``γᵣ``; more lets a shape take in pixels less like its centre.
         frequency_scale: ``γ_f``; more is smoother.
         coverage: ``τ``, the weight that every pixel must gather. Time grows in proportion.
+
+    References:
+        - Pierazzo and Facciolo (2017), https://doi.org/10.5201/ipol.2017.203
     """
 
     def __init__(

@@ -24,6 +24,9 @@ class DCT3D(Denoiser):
         stride: The distance between references. The paper has 1.
         threshold_scale: Scales the threshold, ``σ√(2 ln(p²KC))``. The paper prints it without the 2,
             but this reading reproduces its table.
+
+    References:
+        - Rajwade, Rangarajan and Banerjee (2013), https://doi.org/10.1109/TPAMI.2012.140
     """
 
     _takes_sigma_map = True

@@ -30,6 +30,10 @@ class HOSVD(StagedDenoiser):
         backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
         basis_gradient: Also differentiate through the factors.
 
+    References:
+        - Rajwade, Rangarajan and Banerjee (2013), https://doi.org/10.1109/TPAMI.2012.140
+        - Feschet (2019), https://doi.org/10.5201/ipol.2019.226
+
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
         >>> bool(HOSVD()(noisy, sigma=0.1).std() < 0.02)

@@ -79,6 +79,9 @@ class IterativeHOSVD(StagedDenoiser):
         backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
         basis_gradient: Also differentiate through the factors.
 
+    References:
+        - Guo, Chen, Shen and Wang, EURASIP Journal on Advances in Signal Processing 2022:19
+
     Example:
         >>> noisy = 0.5 + 0.1 * torch.randn(1, 32, 32, generator=torch.Generator().manual_seed(0))
         >>> bool(IterativeHOSVD()(noisy, sigma=0.1).std() < 0.02)

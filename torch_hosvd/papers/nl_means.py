@@ -26,6 +26,9 @@ class NLMeans(Denoiser):
         patchwise: Average whole patches, with weights ``exp(−max(d² − 2σ², 0)/h²)`` for a mean
             squared difference ``d²``. Otherwise average the other pixels with ``exp(−d²/h²)``, where
             ``d²`` is weighted by a Gaussian.
+
+    References:
+        - Buades, Coll and Morel (2005), https://doi.org/10.1109/CVPR.2005.38
     """
 
     def __init__(

@@ -32,6 +32,9 @@ class NLSVD(Denoiser):
         stride: The distance between references. The paper has 1.
         weights: ``"ks"`` weighs a patch by the Kolmogorov–Smirnov p-value of its difference from the
             reference being noise. ``"equal"`` skips the test, which takes most of the time.
+
+    References:
+        - Rajwade, Rangarajan and Banerjee (2013), https://doi.org/10.1109/TPAMI.2012.140
     """
 
     def __init__(

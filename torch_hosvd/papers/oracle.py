@@ -27,6 +27,9 @@ def oracle_svd(
 
     The bound of Rajwade, Rangarajan and Banerjee (TPAMI 2013, section 3.2). Both images are floating
     ``(B, C, H, W)`` or ``(C, H, W)``; each channel is filtered alone. The result has no gradient.
+
+    References:
+        - Rajwade, Rangarajan and Banerjee (2013), https://doi.org/10.1109/TPAMI.2012.140
     """
     check_integer("patch_size", patch_size)
     check_stride(stride, patch_size)
@@ -58,6 +61,9 @@ def oracle_hosvd(
 
     The bound of Feschet (IPOL 2019, section 5.3). Both images are floating ``(B, C, H, W)`` or
     ``(C, H, W)``. The result has no gradient.
+
+    References:
+        - Feschet (2019), https://doi.org/10.5201/ipol.2019.226
     """
     check_integer("patch_size", patch_size)
     check_integer("group_size", group_size)

@@ -114,6 +114,9 @@ class GlobalPCA(_PatchPCA):
             sigma were the threshold.
         threshold: In units of sigma; more is smoother. Each shrinkage has its own default.
         components: With ``"keep-or-kill"``, keep this many leading axes, as the paper does.
+
+    References:
+        - Deledalle, Salmon and Dalalyan (2011), https://doi.org/10.5244/C.25.25
     """
 
     def __init__(

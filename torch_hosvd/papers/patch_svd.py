@@ -26,6 +26,9 @@ class PatchSVD(Denoiser):
             3 of its caption reproduces Figure 2.
         patch_size: The side of a patch.
         stride: The distance between patches. The paper has 1.
+
+    References:
+        - Rajwade, Rangarajan and Banerjee (2013), https://doi.org/10.1109/TPAMI.2012.140
     """
 
     def __init__(

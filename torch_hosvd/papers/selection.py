@@ -29,6 +29,9 @@ def select_patch_size(
         x: Floating ``(C, H, W)``, or ``(B, C, H, W)`` for one size that suits all; 32² or larger.
         sigma: The noise's deviation, in the units of ``x``. Left out, it is measured.
         sizes: The candidates.
+
+    References:
+        - Rajwade, Rangarajan and Banerjee (2013), https://doi.org/10.1109/TPAMI.2012.140
     """
     x = _centre(x)
     denoisers = [_denoiser(size) for size in _listed("sizes", sizes)]

@@ -16,6 +16,9 @@ class SOSBoosting(Denoiser):
         denoiser: Any ``denoiser(x, sigma)`` that assumes no value range.
         rounds: How often to call it. One round is the denoiser alone.
         emphasis: ``ρ``, how much of the last result is added.
+
+    References:
+        - Romano and Elad (2015), https://doi.org/10.1137/140990978
     """
 
     _takes_sigma_map = True
