@@ -189,16 +189,27 @@ def recomputed(function: Callable[..., T], *arguments: object) -> T:
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
-def aggregate(results: Iterable[tuple[Tile, Sums]], x: Tensor) -> Tensor:
-    """Add to each pixel of ``x`` the weighted mean of the changes that the tiles have for it."""
+def total(results: Iterable[tuple[Tile, Sums]], x: Tensor) -> Sums:
+    """Add the tiles' sums up over the images ``x``."""
     totals = Sums(x.new_zeros(x.shape), x.new_zeros(len(x), 1, *x.shape[2:]))
     for tile, sums in results:
-        for total, part in zip(totals, sums, strict=True):
-            if is_real_cpu(part) and not (part.requires_grad or total.requires_grad):
-                tile.crop(total).numpy()[...] += part.numpy()  # torch would wake its threads
-            else:
-                tile.crop(total).add_(part)
-    return totals.change.div_(totals.weight).add_(x)
+        for whole, part in zip(totals, sums, strict=True):
+            add_into(tile.crop(whole), part)
+    return totals
+
+
+def aggregate(results: Iterable[tuple[Tile, Sums]], x: Tensor) -> Tensor:
+    """Add to each pixel of ``x`` the weighted mean of the changes that the tiles have for it."""
+    change, weight = total(results, x)
+    return change.div_(weight).add_(x)
+
+
+def add_into(whole: Tensor, part: Tensor) -> None:
+    """Add in place, and where that is possible without waking torch's threads beside our own."""
+    if is_real_cpu(part) and not (part.requires_grad or whole.requires_grad):
+        whole.numpy()[...] += part.numpy()
+    else:
+        whole.add_(part)
 
 
 def stitch(results: Iterable[tuple[Tile, Tensor]], out: Tensor) -> Tensor:

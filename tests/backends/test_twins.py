@@ -57,9 +57,11 @@ def test_fused_filter_matches_the_torch_path(channels, p, size, kind, converged,
     noisy = 1.5 * torch.randn(2, channels, 21, 30) + torch.linspace(0, 12, 30)
     pilot = noisy + torch.randn_like(noisy) if guided else None
     rows, columns = (ops.reference_grid(n, p, 3) for n in (21, 30))
-    level = 0.5 + torch.rand(2, len(rows) * len(columns))
+    level = 0.5 + torch.rand(2, len(rows) * len(columns), channels)
     positions, mask = ops.match(noisy, rows, columns, p, size, 5)
-    mask = mask & (torch.arange(size) <= torch.randint(size, (*level.shape, 1)))  # ragged groups
+    mask = mask & (
+        torch.arange(size) <= torch.randint(size, (*level.shape[:2], 1))
+    )  # ragged groups
     groups = ops.Groups(torch.where(mask, positions, positions[..., :1]), mask)
 
     def filtered(backend, dtype):

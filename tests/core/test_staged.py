@@ -116,8 +116,6 @@ def test_many_tiles_run_on_fake_cuda(method):
 
 
 def test_the_fused_back_end_refuses_what_it_cannot_do(method):
-    with pytest.raises(ValueError, match="no gradient"):
-        method(backend="fused")(torch.rand(1, 9, 9, requires_grad=True), 0.1)
     with FakeTensorMode(allow_non_fake_inputs=True), pytest.raises(ValueError, match="on cuda"):
         method(backend="fused")(torch.empty(1, 9, 9, device="cuda"), 0.1)
 

@@ -23,11 +23,6 @@ def choose(
             f'backend="fused" runs on real CPU tensors, but the input is on {x.device}. '
             'Use backend="auto".'
         )
-    if name == "fused" and needs_gradient:
-        raise ValueError(
-            'backend="fused" has no gradient, but the input, sigma or a parameter requires '
-            'one. Use backend="auto", or call under torch.no_grad().'
-        )
     # Whoever differentiates in float64 wants more than the kernels' float32.
     exact = x.element_size() == 8 and (needs_gradient or basis_gradient)
     kind = SvdBackend if name == "svd" else TorchBackend

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.ops import Groups
-from torch_hosvd.tiling import Sums, Tile
+from torch_hosvd.tiling import Sums, T, Tile
 
 
 class Twin(NamedTuple):
@@ -29,7 +29,7 @@ class Filter(NamedTuple):
         basis: Maps stacks and their mask to fixed factors, in place of the HOSVD's.
     """
 
-    shrink: Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor]]
+    shrink: Callable[..., tuple[Tensor, Tensor]]
     twin: Twin | None
     window: Tensor
     priors: Sequence[Tensor] | None
@@ -44,13 +44,28 @@ class Crop(NamedTuple):
         noisy: ``(B, C, H, W)``, the pixels to filter.
         pilot: The same of an earlier estimate, which then gives the factors.
         groups: Positions within those.
-        level: ``(B, G)``, the level at each reference, unless it is 1 everywhere.
+        level: ``(B, G, 1 or C)``, the level at each reference, unless it is 1 everywhere.
+        context: ``(B, G, C, N)``, what else a learned rule is told about the noise there.
     """
 
     noisy: Tensor
     pilot: Tensor | None
     groups: Groups
     level: Tensor | None
+    context: Tensor | None = None
+
+
+class Adjoint(NamedTuple):
+    """A filter's backward pass, with its matches and factors held fixed.
+
+    Attributes:
+        parameters: The rule's and the window's numbers, as differentiable functions of them.
+        run: Maps a crop, the gradient of its sums, and whether the level's and the parameters' are
+            wanted, to the gradients of the noisy pixels, the pilot, the level and ``parameters``.
+    """
+
+    parameters: tuple[Tensor, ...]
+    run: Callable[[Crop, Sums, bool], tuple[Tensor | None, ...]]
 
 
 class Backend(Protocol):
@@ -93,13 +108,19 @@ class Backend(Protocol):
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
         """The function that gathers, decomposes, shrinks, inverts and sums one tile's groups."""
 
-    def run(
-        self, job: Callable[[Tile], Sums], whole: Tile, most: int
-    ) -> Iterator[tuple[Tile, Sums]]:
+    def adjoint(self, settings: Filter) -> Adjoint | None:
+        """The backward pass of :meth:`filter`, unless autograd can follow that itself."""
+
+    def run(self, job: Callable[[Tile], T], whole: Tile, most: int) -> Iterator[tuple[Tile, T]]:
         """Run ``job`` on all of ``whole``. In plain torch, ``most`` groups would fill the budget."""
 
     def factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
         """The left singular vectors of unfoldings, as ``ops.svd_factor``."""
 
-    def convolve(self, x: Tensor, weight: Tensor, stride: int = 1) -> Tensor:
-        """A refiner's convolution, padded with zeros to keep the size."""
+    def network_dtype(self, x: Tensor) -> torch.dtype:
+        """The precision that a refiner of the images ``x`` convolves in."""
+
+    def convolve(
+        self, x: Tensor, weight: Tensor, stride: int = 1, bias: Tensor | None = None
+    ) -> Tensor:
+        """A convolution, padded with zeros so that the size shrinks by the stride alone."""

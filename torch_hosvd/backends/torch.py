@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.backends.protocol import Backend, Crop, Filter
-from torch_hosvd.tiling import Sums, Tile
+from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter
+from torch_hosvd.tiling import Sums, T, Tile
 
 MOST_GROUPS = 4096  # in a tile; CUDA's batched solvers gain nothing beyond this
 
@@ -46,24 +46,31 @@ class TorchBackend:
 
         return run
 
-    def run(
-        self, job: Callable[[Tile], Sums], whole: Tile, most: int
-    ) -> Iterator[tuple[Tile, Sums]]:
+    def adjoint(self, settings: Filter) -> Adjoint | None:
+        return None
+
+    def run(self, job: Callable[[Tile], T], whole: Tile, most: int) -> Iterator[tuple[Tile, T]]:
         return tiling.in_turn(job, whole.split(min(most, MOST_GROUPS)))
 
     def factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
         return ops.eigh_factor(unfolding, mask)
 
-    def convolve(self, x: Tensor, weight: Tensor, stride: int = 1) -> Tensor:
-        return F.conv2d(x, weight, None, stride, weight.shape[-1] // 2)
+    def network_dtype(self, x: Tensor) -> torch.dtype:
+        return x.dtype
+
+    def convolve(
+        self, x: Tensor, weight: Tensor, stride: int = 1, bias: Tensor | None = None
+    ) -> Tensor:
+        return F.conv2d(x, weight, bias, stride, (weight.shape[-1] - 1) // 2)
 
     def filter_groups(self, crop: Crop, settings: Filter, kept: list[Tensor]) -> Sums:
         """The stage after matching. ``kept`` gets the detached factors, for a repeat to reuse."""
-        noisy, pilot, (positions, mask), level = crop
+        noisy, pilot, (positions, mask), level, context = crop
         window, priors, p = settings.window, settings.priors, len(settings.window)
         mask = mask.flatten(0, 1)  # (G, K)
         real = mask.view(*mask.shape, 1, 1, 1).to(noisy.dtype)
-        scale = real if level is None else real / level.reshape(-1, 1, 1, 1, 1)
+        level = None if level is None else level.reshape(len(mask), 1, -1, 1, 1)
+        scale = real if level is None else real / level
         stack = ops.gather(noisy, positions, p)  # (G, K, C, p, p)
         guide = stack if pilot is None else ops.gather(pilot, positions, p)
         mean = (guide.mean((3, 4), keepdim=True) * real).sum(1, keepdim=True)
@@ -81,11 +88,12 @@ class TorchBackend:
 
         core = ops.project(stack, factors)
         pilot_core = None if pilot is None else ops.project(guide, factors)
-        shrunk, weights = settings.shrink(core, pilot_core, mask)
+        told = () if context is None else (context.flatten(0, 1),)
+        shrunk, weights = settings.shrink(core, pilot_core, mask, *told)
         weights = weights * mask
-        gain = weights if level is None else weights * level.reshape(-1, 1)
+        gain = weights.view(real.shape) if level is None else weights.view(real.shape) * level
         # Patches carry their change, not their value: what no rule touches then stays exact.
-        patches = ops.invert(shrunk - core, factors) * (gain.view(real.shape) * window)
+        patches = ops.invert(shrunk - core, factors) * (gain * window)
         return Sums(
             ops.scatter_add(patches, positions, noisy.shape),
             ops.coverage(weights, positions, window, noisy.shape),

@@ -24,6 +24,7 @@ class RuleWeights(NamedTuple):
         grey: ``(U,)``, a bias for images of one channel.
         outputs: ``(2, U, 2)``, to the two gains.
         offsets: ``(2, 2)``, their biases.
+        by_context: ``(2, N, p·p, U)``, what each of ``N`` features of context adds to ``by_place``.
     """
 
     inputs: Tensor
@@ -32,13 +33,17 @@ class RuleWeights(NamedTuple):
     grey: Tensor
     outputs: Tensor
     offsets: Tensor
+    by_context: Tensor
 
 
-def learned_shrinkage(core: Tensor, pilot: Tensor | None, mask: Tensor, w: RuleWeights) -> Tensor:
+def learned_shrinkage(
+    core: Tensor, pilot: Tensor | None, mask: Tensor, w: RuleWeights, context: Tensor | None = None
+) -> Tensor:
     """Shrink ``(G, K, C, p, p)`` cores of unit noise, whose factors are sorted.
 
     With ``a`` the noisy coefficient, ``b`` the pilot's (``a`` without one) and gains ``g``, the new
     coefficient is ``b·(1 + g₀) + (a − b)·g₁``, while ``b`` and ``a − b`` are within ``REACH``.
+    ``context``, ``(G, C, N)``, describes each group's noise. Zeros are the same as none.
     """
     a = core.flatten(3).movedim(2, 0)  # (C, G, K, p·p)
     b = a if pilot is None else pilot.flatten(3).movedim(2, 0)
@@ -50,14 +55,15 @@ def learned_shrinkage(core: Tensor, pilot: Tensor | None, mask: Tensor, w: RuleW
     logs.append(logs[1].mean(4, keepdim=True))
 
     leading = [log.narrow(1, 0, 1) for log in logs]
-    gains = _gains(leading, w, 0, w.grey * (len(a) == 1))
+    told = (None, None) if context is None else context.movedim(1, 0).split([1, len(a) - 1])
+    gains = _gains(leading, told[0], w, 0, w.grey * (len(a) == 1))
     if len(a) > 1:  # the other channels also read the leading one's first energy
         others = [log.narrow(1, 1, len(a) - 1) for log in logs]
         others = [
             torch.cat([own, lead.narrow(0, 0, 1).expand(1, *own.shape[1:])])
             for own, lead in zip(others, leading, strict=True)
         ]
-        gains = torch.cat([gains, _gains(others, w, 1, None)], dim=1)
+        gains = torch.cat([gains, _gains(others, told[1], w, 1, None)], dim=1)
 
     shrunk = a + gains.select(0, 0) * b.clamp(-REACH, REACH)
     if pilot is not None:
@@ -65,11 +71,16 @@ def learned_shrinkage(core: Tensor, pilot: Tensor | None, mask: Tensor, w: RuleW
     return shrunk.movedim(0, 2).reshape(core.shape)
 
 
-def _gains(logs: list[Tensor], w: RuleWeights, kind: int, bias: Tensor | None) -> Tensor:
+def _gains(
+    logs: list[Tensor], context: Tensor | None, w: RuleWeights, kind: int, bias: Tensor | None
+) -> Tensor:
     """The two gains, ``(2, C, G, K, p·p)``, of one kind of channel."""
     inputs = w.inputs.select(0, kind).narrow(1, 0, len(logs[0])).unbind(0)
     own, along, across, overall = map(_layer, logs, inputs)  # (U, C, G, K or 1, p·p or 1)
     by_place = along + w.by_place.select(0, kind).mT.view(UNITS, 1, 1, 1, -1)
+    if context is not None:
+        embedding = w.by_context.select(0, kind)
+        by_place = by_place + torch.einsum("cgn,npu->ucgp", context, embedding).unsqueeze(3)
     by_rank = across + overall + w.by_rank.select(0, kind).mT.view(UNITS, 1, 1, -1, 1)
     if bias is not None:
         by_rank = by_rank + bias.view(UNITS, 1, 1, 1, 1)

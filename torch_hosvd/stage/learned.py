@@ -20,12 +20,18 @@ class LearnedRule(nn.Module, Rule):
         group_size: Their number in a stack.
         guided: Whether its stage has a pilot.
         prior: The strength of the priors on the channel and on the spatial factors.
+        context: How many features describe the noise of each group and channel.
     """
 
     footprint = 3 * UNITS
 
     def __init__(
-        self, patch_size: int, group_size: int, guided: bool, prior: Sequence[float]
+        self,
+        patch_size: int,
+        group_size: int,
+        guided: bool,
+        prior: Sequence[float],
+        context: int = 0,
     ) -> None:
         super().__init__()
         self.prior = prior
@@ -37,6 +43,8 @@ class LearnedRule(nn.Module, Rule):
         self.offsets = nn.Parameter(torch.zeros(2, 2))
         self.log_window = nn.Parameter(torch.zeros(patch_size, patch_size))
         self.log_weights = nn.Parameter(torch.zeros(group_size))
+        if context:
+            self.by_context = nn.Parameter(torch.zeros(2, context, patch_size**2, UNITS))
 
     @torch.no_grad()
     def reset_parameters(self, generator: torch.Generator) -> None:
@@ -47,10 +55,10 @@ class LearnedRule(nn.Module, Rule):
         self.by_rank.add_(torch.linspace(-0.5, 1.0, UNITS, device=self.by_rank.device))
 
     def shrink(
-        self, core: Tensor, pilot_core: Tensor | None, mask: Tensor
+        self, core: Tensor, pilot_core: Tensor | None, mask: Tensor, context: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        weights = RuleWeights(*(getattr(self, name).to(core) for name in RuleWeights._fields))
-        shrunk = learned_shrinkage(core, pilot_core, mask, weights)
+        weights = RuleWeights(*(weight.to(core) for weight in self._weights()))
+        shrunk = learned_shrinkage(core, pilot_core, mask, weights, context)
         return shrunk, self.log_weights.to(core).exp().expand(mask.shape)
 
     def window(self, patch_size: int, like: Tensor) -> Tensor:
@@ -71,5 +79,8 @@ class LearnedRule(nn.Module, Rule):
         return [like.new_zeros(members, 0), leading, smooth, smooth]
 
     def twin(self) -> Twin:
-        weights = RuleWeights(*(getattr(self, name) for name in RuleWeights._fields))
-        return Twin("learned", (weights, self.log_weights.float().exp()))
+        return Twin("learned", (self._weights(), self.log_weights.float().exp()))
+
+    def _weights(self) -> RuleWeights:
+        none = self.by_place.new_zeros(2, 0, *self.by_place.shape[1:])
+        return RuleWeights(*(getattr(self, name, none) for name in RuleWeights._fields))

@@ -4,15 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.protocol import Backend, Crop, Filter
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.ops.decomposition import MAX_MEAN
+from torch_hosvd.stage.gradient import CompiledGradient
 from torch_hosvd.stage.grouping import Grouping
 from torch_hosvd.stage.rules import Rule
-from torch_hosvd.tiling import Sums, Tile
+from torch_hosvd.stage.sweep import Sweep
+from torch_hosvd.tiling import Tile
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Stage:
         engine: Backend,
         pilot: Tensor | None = None,
         level: Tensor | None = None,
+        context: Tensor | None = None,
     ) -> Tensor:
         """Denoise ``(B, C, H, W)``.
 
@@ -53,32 +56,26 @@ class Stage:
             noisy: The images to filter.
             engine: The back end, from ``StagedDenoiser._engine``.
             pilot: An earlier estimate, which then gives the matches and the factors.
-            level: ``(B, 1, H, W)``, the noise's deviation at each pixel, unless it is 1 everywhere.
+            level: ``(B, 1 or C, H, W)``, the noise's deviation, unless it is 1 everywhere.
+            context: ``(B, C, N, h, w)`` on a coarser grid, for a learned rule that reads it.
         """
-        channels, height, width = noisy.shape[1:]
-        p, grouping, rule = self.patch_size, self.grouping, self.rule
+        (height, width), p, rule = noisy.shape[2:], self.patch_size, self.rule
         if min(height, width) < p:
             pilot, level = (x if x is None else ops.at_least(x, p) for x in (pilot, level))
-            result = self(ops.at_least(noisy, p), engine, pilot, level)
+            result = self(ops.at_least(noisy, p), engine, pilot, level, context)
             return result.narrow(2, 0, height).narrow(3, 0, width)
 
         settings = self._settings(rule.window(p, noisy), rule.priors(noisy))
         backend = engine if engine.supports(settings) else engine.fallback()
-        filter_groups = backend.filter(settings)
-
-        def job(tile: Tile) -> Sums:
-            pixels, earlier = tile.crop(noisy), None if pilot is None else tile.crop(pilot)
-            levels = None if level is None else _level_at_references(tile, level)
-            guide = (pixels if earlier is None else earlier).detach()
-            fixed = None if levels is None else levels.detach()
-            groups = grouping(guide, tile, fixed, backend.compiled)
-            return filter_groups(Crop(pixels, earlier, groups, levels))
-
-        stack = grouping.size * channels * p * p * (8 + rule.footprint)
-        search = (2 * grouping.radius + 6 * self.stride) ** 2 * (6 + channels * p * p // 6)
-        most = max(1, tiling.budget(noisy) // (max(stack, search) * noisy.element_size()))
-        whole = Tile.of_patches(noisy, p, self.stride, grouping.radius, self.shift)
-        return tiling.aggregate(backend.run(job, whole, most), noisy)
+        whole = Tile.of_patches(noisy, p, self.stride, self.grouping.radius, self.shift)
+        level = None if level is None else _rms_of_references(level, whole)
+        context = None if context is None else _at_references(context, whole)
+        sweep = Sweep(whole, self._groups_in_budget(noisy), self.grouping, settings, context)
+        if not (backend.needs_gradient and (adjoint := backend.adjoint(settings))):
+            return tiling.aggregate(sweep.run(backend, noisy, pilot, level), noisy)
+        parameters = rule.parameters() if isinstance(rule, nn.Module) else ()
+        inputs = (noisy, pilot, level, *adjoint.parameters, *parameters)
+        return CompiledGradient.apply(sweep, backend, adjoint, *inputs)
 
     def filter_groups(
         self,
@@ -95,19 +92,41 @@ class Stage:
 
         This runs in plain torch. ``kept`` gets the detached factors, for a repeat to reuse.
         """
-        crop = Crop(noisy, pilot, groups, level)
+        crop = Crop(noisy, pilot, groups, None if level is None else level.unsqueeze(-1))
         return engine.filter_groups(crop, self._settings(window, priors), kept)
 
     def _settings(self, window: Tensor, priors: list[Tensor] | None) -> Filter:
         return Filter(self.rule.shrink, self.rule.twin(), window, priors, self.pedestal, self.basis)
 
+    def _groups_in_budget(self, x: Tensor) -> int:
+        """How many groups plain torch can match and filter at once."""
+        values = x.shape[1] * self.patch_size**2
+        stack = self.grouping.size * values * (8 + self.rule.footprint)
+        search = (2 * self.grouping.radius + 6 * self.stride) ** 2 * (6 + values // 6)
+        return max(1, tiling.budget(x) // (max(stack, search) * x.element_size()))
 
-def _level_at_references(tile: Tile, level: Tensor) -> Tensor:
-    """The root mean square of a level map over each reference patch: ``(B, G)``."""
-    patches = ops.patch_view(tile.crop(level), tile.patch_size)
-    rows, columns = (
-        torch.tensor(starts, device="cpu").to(level.device, non_blocking=True)
-        for starts in (tile.rows, tile.columns)
-    )
-    chosen = torch.ops.aten.index(patches, [None, rows.unsqueeze(1), columns])
-    return chosen.flatten(3).square().mean(-1).clamp_min(1e-6).sqrt().flatten(1)
+
+def _rms_of_references(level: Tensor, whole: Tile) -> Tensor:
+    """The root mean square of ``(B, C, H, W)`` over each reference patch: ``(B, rows, columns, C)``."""
+    total, p = level.square(), whole.patch_size
+    for dim, starts in ((2, whole.grid_rows), (3, whole.grid_columns)):
+        index = _indices(starts, level)
+        total = sum(
+            (total.index_select(dim, index + i) for i in range(1, p)),
+            total.index_select(dim, index),
+        )
+    return (total / p**2).clamp_min(1e-6).sqrt().movedim(1, 3)
+
+
+def _at_references(context: Tensor, whole: Tile) -> Tensor:
+    """``(B, C, N, h, w)`` at the centre of each reference patch: ``(B, rows, columns, C, N)``."""
+    for dim, starts, length in zip(
+        (3, 4), (whole.grid_rows, whole.grid_columns), whole.size, strict=True
+    ):
+        cells = [(start + whole.patch_size // 2) * context.shape[dim] // length for start in starts]
+        context = context.index_select(dim, _indices(cells, context))
+    return context.permute(0, 3, 4, 1, 2)
+
+
+def _indices(values: Sequence[int], like: Tensor) -> Tensor:
+    return torch.tensor(values, device="cpu").to(like.device, non_blocking=True)

@@ -3,6 +3,7 @@
 Each SIMD lane holds one group, so every kernel is the scalar algorithm run on vectors.
 """
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -11,9 +12,9 @@ from torch import Tensor
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.cpu import eigen, fused, matching
 from torch_hosvd.backends.cpu.simd import LANES
-from torch_hosvd.backends.protocol import Backend, Crop, Filter
+from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter
 from torch_hosvd.backends.torch import TorchBackend
-from torch_hosvd.tiling import Sums, Tile
+from torch_hosvd.tiling import Sums, T, Tile
 
 FUSED_GROUPS = 1024  # in a tile: long enough to hide Python, short enough to share out evenly
 
@@ -40,19 +41,28 @@ class CpuBackend(TorchBackend):
     def factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
         return eigen.eigh_factor(unfolding, mask)
 
-    def convolve(self, x: Tensor, weight: Tensor, stride: int = 1) -> Tensor:
+    def network_dtype(self, x: Tensor) -> torch.dtype:
+        return torch.bfloat16 if _has_bfloat16() else x.dtype
+
+    def convolve(
+        self, x: Tensor, weight: Tensor, stride: int = 1, bias: Tensor | None = None
+    ) -> Tensor:
         if not torch.backends.mkldnn.is_available():
-            return super().convolve(x, weight, stride)
+            return super().convolve(x, weight, stride, bias)
         # conv2d picks its algorithm by size and thread count, which shows in the last bits.
-        padding = [weight.shape[-1] // 2] * 2
-        return torch.mkldnn_convolution(x, weight, None, padding, [stride] * 2, [1, 1], 1)
+        padding = [(weight.shape[-1] - 1) // 2] * 2
+        return torch.mkldnn_convolution(x, weight, bias, padding, [stride] * 2, [1, 1], 1)
 
 
 class FusedBackend(CpuBackend):
     """``backend="fused"``: the whole filter is one kernel, and tiles run on threads."""
 
     def supports(self, settings: Filter) -> bool:
-        return settings.twin is not None and settings.basis is None and not self.needs_gradient
+        if settings.twin is None or settings.basis is not None:
+            return False
+        return not (
+            self.needs_gradient and (self.basis_gradient or settings.twin.name == "adaptive")
+        )
 
     def fallback(self) -> Backend:
         return CpuBackend(self.needs_gradient, self.basis_gradient, self.recompute)
@@ -61,7 +71,16 @@ class FusedBackend(CpuBackend):
         packed = fused.pack(settings)
         return lambda crop: fused.filter_groups(crop, packed)
 
-    def run(
-        self, job: Callable[[Tile], Sums], whole: Tile, most: int
-    ) -> Iterator[tuple[Tile, Sums]]:
+    def adjoint(self, settings: Filter) -> Adjoint | None:
+        from torch_hosvd.backends.cpu import backward  # most processes never need it
+
+        return backward.adjoint(settings)
+
+    def run(self, job: Callable[[Tile], T], whole: Tile, most: int) -> Iterator[tuple[Tile, T]]:
         return tiling.on_threads(job, whole.split(FUSED_GROUPS, LANES))
+
+
+def _has_bfloat16() -> bool:
+    """Whether the processor multiplies in bfloat16 itself, and the user allows that."""
+    wanted = os.environ.get("TORCH_HOSVD_BFLOAT16") != "0"
+    return wanted and torch.backends.mkldnn.is_available() and torch.cpu._is_avx512_bf16_supported()

@@ -49,6 +49,7 @@ class Images(NamedTuple):
     channels: int
     height: int
     width: int
+    levelled: bool  # whether any level differs from 1
 
 
 class Members(NamedTuple):
@@ -57,7 +58,8 @@ class Members(NamedTuple):
     positions: np.ndarray  # (B, G, K)
     counts: np.ndarray  # of real members
     order: np.ndarray  # by count: like sizes together have less padding to carry
-    levels: np.ndarray
+    levels: np.ndarray  # (B, G, C)
+    context: np.ndarray  # (B, G, C·N)
 
 
 class Scratch(NamedTuple):
@@ -67,9 +69,11 @@ class Scratch(NamedTuple):
     factors: tuple
     matrix: np.ndarray
     for_eigen: np.ndarray
-    for_rule: np.ndarray
+    for_rule: learned.Work
     counts: np.ndarray
     levels: np.ndarray
+    context: np.ndarray
+    centres: np.ndarray  # what was taken off each channel
     weights: np.ndarray
     positions: np.ndarray  # (K, LANES)
 
@@ -102,19 +106,23 @@ def pack(settings: Filter) -> Packed:
     )
 
 
-def filter_groups(crop: Crop, settings: Packed) -> Sums:
-    """The twin of ``TorchBackend.filter_groups``."""
-    batch, channels, height, width = crop.noisy.shape
-    p, size = settings.patch_size, crop.groups.positions.shape[-1]
+def prepare(crop: Crop, p: int) -> tuple[Images, Members, Scratch]:
+    """Lay a tile out for the kernels."""
+    channels, height, width = crop.noisy.shape[1:]
+    size = crop.groups.positions.shape[-1]
     noisy = flat_with_slack(crop.noisy)
     pilot = noisy if crop.pilot is None else flat_with_slack(crop.pilot)
-    images = Images(noisy, pilot, crop.pilot is not None, channels, height, width)
+    guided, levelled = crop.pilot is not None, crop.level is not None
     counts = crop.groups.mask.numpy().sum(-1)
+    context = np.zeros(0) if crop.context is None else crop.context.detach().numpy()
     members = Members(
         positions=np.ascontiguousarray(crop.groups.positions.numpy()),
         counts=counts,
         order=np.argsort(counts, axis=1, kind="stable"),
-        levels=np.ones(counts.shape, np.float32),
+        levels=np.ones((*counts.shape, channels), np.float32),
+        context=np.array(
+            context.reshape(*counts.shape, context.size // counts.size), np.float32, order="C"
+        ),
     )
     if crop.level is not None:
         members.levels[...] = crop.level.detach().numpy()
@@ -126,12 +134,21 @@ def filter_groups(crop: Crop, settings: Packed) -> Sums:
         for_eigen=eigen.workspace(largest),
         for_rule=learned.workspace(p * p, size),
         counts=buffer(1),
-        levels=buffer(1),
+        levels=buffer(channels),
+        context=buffer(members.context.shape[2]),
+        centres=buffer(channels),
         weights=buffer(size),
         positions=np.empty((size, LANES), np.int64),
     )
+    return Images(noisy, pilot, guided, channels, height, width, levelled), members, scratch
+
+
+def filter_groups(crop: Crop, settings: Packed) -> Sums:
+    """The twin of ``TorchBackend.filter_groups``."""
+    (batch, _, height, width), p = crop.noisy.shape, settings.patch_size
+    images, members, scratch = prepare(crop, p)
     out = Outputs(
-        change=np.zeros_like(noisy),
+        change=np.zeros_like(images.noisy),
         corners=np.zeros((batch, (height + p) * (width + 1) + 16), np.float32),
         weight=np.zeros((batch, height * width + 8), np.float32),
     )
@@ -148,73 +165,132 @@ def _filter(
 ) -> None:
     p, width, window = settings.patch_size, images.width, settings.window
     shape, strides = (images.channels, p, p), (images.height * width, width)
-    sources, groups = (images.noisy, images.pilot), members.positions.shape[1]
-    counts, levels, positions = scratch.counts, scratch.levels, scratch.positions
+    groups, positions = members.positions.shape[1], scratch.positions
     for image in range(len(members.positions)):
-        order, change = members.order[image], out.change[image]
         for first in range(0, groups, LANES):
-            used = min(LANES, groups - first)
-            size = members.counts[image, order[first + used - 1]]
-            for lane in range(LANES):
-                group = order[first + min(lane, used - 1)]
-                counts[lane] = members.counts[image, group]
-                levels[lane] = members.levels[image, group]
-                for k in range(size):
-                    positions[k, lane] = members.positions[image, group, k]
-            for source in range(2 if images.guided else 1):
-                for k in range(size):
-                    stack = scratch.stacks[source][k * LANES :]
-                    gather(sources[source][image], positions[k], shape, strides, stack, size)
-
-            result = _transform((images.channels, p, p, size), images.guided, settings, scratch)
-
+            size = fill_lanes(images, members, image, first, settings, scratch)
+            sizes, flat = (images.channels, p, p, size), (images.channels, p * p, size)
+            core, pilot, spare = decompose(sizes, images.guided, settings, scratch)
+            lanes = (scratch.counts, scratch.context, scratch.weights, scratch.for_rule)
+            shrink(settings.rule, core, pilot, images.guided, flat, *lanes)
+            change, _ = transform(core, spare, sizes, np.bool_(False), scratch)
+            if images.levelled:
+                scale_channels(change, flat, scratch.levels)
+            drop_padding(scratch.weights, size, scratch.counts, groups - first)
             for k in range(size):
-                gains = scratch.weights[k * LANES :]
+                gains, part = scratch.weights[k * LANES :], change[k * LANES :]
                 for lane in range(LANES):
-                    if lane >= used or k >= counts[lane]:
-                        gains[lane] = 0
                     out.corners[image, (p - 1) * (width + 1) + positions[k, lane]] += gains[lane]
-                    gains[lane] *= levels[lane]
-                part = scratch.stacks[result][k * LANES :]
-                scatter_add(part, size, gains, window, positions[k], shape, strides, change)
+                scatter_add(
+                    part, size, gains, window, positions[k], shape, strides, out.change[image]
+                )
         spread(out.corners[image], window, p, width, out.weight[image])
 
 
 @device_function
-def _transform(sizes: tuple, guided: bool, settings: Packed, scratch: Scratch) -> int:
-    """Turn gathered stacks into their change, and return which of the three buffers holds it."""
-    channels, p, _, size = sizes
-    rule, tolerance, ordered = settings.rule, settings.tolerance, settings.rule.needs_order
-    stacks, matrix, counts, weights = (
-        scratch.stacks,
+def fill_lanes(
+    images: Images, members: Members, image: int, first: int, settings: Packed, scratch: Scratch
+) -> int:
+    """Gather and normalise the stacks of the groups from ``first`` on, and return their ``K``."""
+    p, order = settings.patch_size, members.order[image]
+    last = min(first + LANES, len(order)) - 1
+    size = members.counts[image, order[last]]
+    for lane in range(LANES):
+        group = order[min(first + lane, last)]
+        scratch.counts[lane] = members.counts[image, group]
+        for c in range(images.channels):
+            scratch.levels[c * LANES + lane] = members.levels[image, group, c]
+        for n in range(members.context.shape[2]):
+            scratch.context[n * LANES + lane] = members.context[image, group, n]
+        for k in range(size):
+            scratch.positions[k, lane] = members.positions[image, group, k]
+    gather_stack(images.noisy[image], images, images.channels, p, size, scratch, scratch.stacks[0])
+    if images.guided:
+        gather_stack(
+            images.pilot[image], images, images.channels, p, size, scratch, scratch.stacks[1]
+        )
+    _normalise((images.channels, p * p, size), images.guided, settings.max_mean, scratch)
+    return size
+
+
+@device_function
+def gather_stack(
+    pixels: np.ndarray,
+    images: Images,
+    channels: int,
+    p: int,
+    size: int,
+    scratch: Scratch,
+    out: np.ndarray,
+) -> None:
+    """Gather the lanes' members from ``pixels``, which are as wide and high as ``images``."""
+    strides = (images.height * images.width, images.width)
+    for k in range(size):
+        gather(pixels, scratch.positions[k], (channels, p, p), strides, out[k * LANES :], size)
+
+
+@device_function
+def decompose(sizes: tuple, guided: bool, settings: Packed, scratch: Scratch) -> tuple:
+    """Find the factors. Return the buffers that hold the core and the pilot's, and a spare one."""
+    noisy, pilot, spare = scratch.stacks
+    total, matrix, forwards = (
+        sizes[0] * sizes[1] * sizes[2] * sizes[3],
         scratch.matrix,
-        scratch.counts,
-        scratch.weights,
+        np.bool_(True),
     )
-    total, shape = channels * p * p * size, (channels, p * p, size)
-    noisy, pilot, spare = 0, 1, 2
-    forwards, max_mean = np.bool_(True), settings.max_mean
-    _normalise(stacks[0], stacks[1], guided, shape, max_mean, counts, scratch.levels, weights)
     for mode in range(4):  # transforming one mode changes no other mode's Gram matrix
         n, factor = sizes[mode], scratch.factors[mode]
         if n > 1:
-            gram(stacks[pilot if guided else noisy], n, total // n, matrix)
-            real = load(counts, 0) if mode == 3 else splat(n)
+            gram(pilot if guided else noisy, n, total // n, matrix)
+            real = load(scratch.counts, 0) if mode == 3 else splat(n)
             _add_prior(matrix, n, real, settings.priors[mode])
-            eigenvectors(matrix, n, real, tolerance, ordered, factor, scratch.for_eigen)
-            cycle_product(stacks[noisy], n, total // n, factor, forwards, stacks[spare], matrix)
+            eigenvectors(
+                matrix,
+                n,
+                real,
+                settings.tolerance,
+                settings.rule.needs_order,
+                factor,
+                scratch.for_eigen,
+            )
+            cycle_product(noisy, n, total // n, factor, forwards, spare, matrix)
             noisy, spare = spare, noisy
             if guided:
-                cycle_product(stacks[pilot], n, total // n, factor, forwards, stacks[spare], matrix)
+                cycle_product(pilot, n, total // n, factor, forwards, spare, matrix)
                 pilot, spare = spare, pilot
-    pilot_core = stacks[pilot if guided else noisy]
-    shrink(rule, stacks[noisy], pilot_core, guided, shape, counts, weights, scratch.for_rule)
+    return noisy, pilot if guided else noisy, spare
+
+
+@device_function
+def transform(
+    x: np.ndarray, spare: np.ndarray, sizes: tuple, forwards: bool, scratch: Scratch
+) -> tuple:
+    """Project on the factors, or invert. Return the buffer with the result, and the other one."""
+    total = sizes[0] * sizes[1] * sizes[2] * sizes[3]
     for mode in range(4):
-        n, factor = sizes[mode], scratch.factors[mode]
+        n = sizes[mode]
         if n > 1:
-            cycle_product(stacks[noisy], n, total // n, factor, not forwards, stacks[spare], matrix)
-            noisy, spare = spare, noisy
-    return noisy
+            cycle_product(x, n, total // n, scratch.factors[mode], forwards, spare, scratch.matrix)
+            x, spare = spare, x
+    return x, spare
+
+
+@device_function
+def scale_channels(stack: np.ndarray, shape: tuple, levels: np.ndarray) -> None:
+    """Multiply each channel by its level."""
+    channels, area, size = shape
+    for c in range(channels):
+        for i in range(c * area * size, (c + 1) * area * size):
+            store(stack, i, load(stack, i) * load(levels, c))
+
+
+@device_function
+def drop_padding(weights: np.ndarray, size: int, counts: np.ndarray, used: int) -> None:
+    """Zero the weights of padding, and of the lanes from ``used`` on."""
+    for k in range(size):
+        for lane in range(LANES):
+            if lane >= used or k >= counts[lane]:
+                weights[k * LANES + lane] = 0
 
 
 @device_function
@@ -230,22 +306,15 @@ def _add_prior(matrix: np.ndarray, n: int, count: Vector, prior: np.ndarray) -> 
 
 
 @device_function
-def _normalise(
-    stack: np.ndarray,
-    pilot: np.ndarray,
-    guided: bool,
-    shape: tuple,
-    max_mean: float,
-    counts: np.ndarray,
-    levels: np.ndarray,
-    scales: np.ndarray,
-) -> None:
+def _normalise(shape: tuple, guided: bool, max_mean: float, scratch: Scratch) -> None:
     """Take out the guide's mean down to ``max_mean``, divide by the level, and zero the padding."""
     channels, area, size = shape
-    guide, count, inverse = pilot if guided else stack, load(counts, 0), 1 / load(levels, 0)
-    for k in range(size):
-        store(scales, k, where(count > k, inverse, 0))
+    stack, pilot, scales = scratch.stacks[0], scratch.stacks[1], scratch.weights
+    guide, count = pilot if guided else stack, load(scratch.counts, 0)
     for c in range(channels):
+        inverse = 1 / load(scratch.levels, c)
+        for k in range(size):
+            store(scales, k, where(count > k, inverse, 0))
         origin, total = load(guide, c * area * size), splat(0)  # keeps a flat stack's mean exact
         for place in range(c * area, c * area + area):
             part = splat(0)
@@ -254,6 +323,7 @@ def _normalise(
             total += part
         mean = origin + total / (count * inverse * area)
         centre = mean - minimum(maximum(mean, -max_mean), max_mean)
+        store(scratch.centres, c, centre)
         for place in range(c * area, c * area + area):
             for k in range(size):
                 i = place * size + k

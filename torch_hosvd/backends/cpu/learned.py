@@ -1,9 +1,10 @@
 """The twin of :func:`torch_hosvd.ops.learned.learned_shrinkage`."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_hosvd.backends.cpu.compiler import device_function, inlined
@@ -28,32 +29,52 @@ _SERIES = tuple(
     .convert(kind=np.polynomial.Polynomial)
     .coef.astype(np.float32)
 )
-# Where things lie in one kind of channel's numbers. Inputs are padded to four energies.
-_OUTPUTS, _OFFSETS, _GREY, _BY_PLACE = 16 * UNITS, 18 * UNITS, 18 * UNITS + 2, 19 * UNITS + 2
+# Where things lie in one kind of channel's numbers. Inputs are padded to four energies. After the
+# places' embeddings come the ranks', the ranks' weights, and the places' for each feature of context.
+OUTPUTS, OFFSETS, GREY = 16 * UNITS, 18 * UNITS, 18 * UNITS + 2
+RANKS, BY_PLACE = 19 * UNITS + 2, 19 * UNITS + 3
 
 
-def pack(weights: RuleWeights, rank_weights: Tensor) -> np.ndarray:
+def pack(weights: RuleWeights, rank_weights: Tensor) -> Tensor:
     """Flatten a rule's parameters, and the weights of a group's members, for :func:`learned`."""
-    inputs, by_rank, by_place, grey, outputs, offsets, ranks = (
-        w.float().numpy(force=True) for w in (*weights, rank_weights)
+    inputs, by_rank, by_place, grey, outputs, offsets, by_context = weights
+    own, lead = inputs[:, :, :-1], inputs[:, :, -1:]
+    gap = own.new_zeros(2, 4, 3 - own.shape[2], UNITS)
+    padded = torch.cat([own, gap, torch.cat([0 * lead[:1], lead[1:]])], dim=2)
+    ranks = rank_weights.expand(2, -1)
+    count = ranks.new_full((2, 1), ranks.shape[1])
+    parts = (
+        padded,
+        outputs.mT,
+        offsets,
+        grey.expand(2, -1),
+        count,
+        by_place,
+        by_rank,
+        ranks,
+        by_context,
     )
-    padded = np.zeros((2, 4, 4, UNITS))
-    padded[:, :, : inputs.shape[2] - 1], padded[:, :, 3] = inputs[:, :, :-1], inputs[:, :, -1]
-    padded[0, :, 3] = 0
-    rows = [
-        (padded[i], outputs[i].T, offsets[i], grey, by_place[i], by_rank[i], ranks)
-        for i in range(2)
-    ]
-    return np.concatenate([part.ravel() for row in rows for part in row], dtype=np.float32)
+    return torch.cat([part.flatten(1).float() for part in parts], dim=1).flatten()
 
 
-def workspace(area: int, size: int) -> np.ndarray:
+class Work(NamedTuple):
+    """What the rule keeps of one channel. Logs come in fours: the last is the leading channel's."""
+
+    along: np.ndarray  # the logs of each place's energies along the stack
+    across: np.ndarray  # of each rank's, across its slice
+    overall: np.ndarray
+    by_rank: np.ndarray  # what each rank adds to each unit
+    by_place: np.ndarray  # what the current place adds
+    lead: np.ndarray  # the log of each of the leading channel's own energies
+
+
+def workspace(area: int, size: int) -> Work:
     """The scratch memory of :func:`learned`."""
-    return buffer(4 * (area + size + 1) + UNITS * (size + 1) + area * size)
+    return Work(*map(buffer, (4 * area, 4 * size, 4, UNITS * size, UNITS, area * size)))
 
 
 @inlined
-def _log_rms(energy: Vector) -> Vector:
+def log_rms(energy: Vector) -> Vector:
     x = minimum(energy, MOST_ENERGY) + LEAST_ENERGY
     m, s = mantissa(x), _SERIES
     square = m * m
@@ -69,32 +90,18 @@ def learned(
     guided: bool,
     shape: tuple,
     counts: np.ndarray,
-    weights: np.ndarray,
-    work: np.ndarray,
+    context: np.ndarray,
+    work: Work,
 ) -> None:
     """Overwrite the core with its change. The padding's slices must be zero."""
     channels, area, size = shape
-    half = len(numbers) // 2
-    ranks = (half - _BY_PLACE - area * UNITS) // (UNITS + 1)
-    for k in range(size):
-        store(weights, k, splat(numbers[half - ranks + k]))
-    # Four logs for each place, each rank and the whole; the last of them is the leading channel's.
-    along, across, overall = work, work[4 * area * LANES :], work[4 * (area + size) * LANES :]
-    by_rank = overall[4 * LANES :]
-    by_place = by_rank[UNITS * size * LANES :]
-    lead = by_place[UNITS * LANES :]
+    features = len(context) // channels
     for c in range(channels):
-        w = numbers[half:] if c else numbers
+        w = numbers[len(numbers) // 2 :] if c else numbers
         a, b = core[c * area * size * LANES :], pilot[c * area * size * LANES :]
-        _context(a, b, area, size, load(counts, 0), c == 0, along, across, overall)
-        for u in range(UNITS):
-            shared = _weigh(overall, 0, w, 3, u) + (
-                w[_GREY + u] if channels == 1 else np.float32(0)
-            )
-            for k in range(size):
-                embedding = w[_BY_PLACE + (area + k) * UNITS + u]
-                store(by_rank, k * UNITS + u, _weigh(across, k, w, 2, u) + shared + embedding)
-        arguments = (w, a, b, area, size, along, by_rank, by_place, lead)
+        survey(a, b, area, size, load(counts, 0), c == 0, work)
+        rank_terms(w, shape, work)
+        arguments = (w, a, b, area, size, context[c * features : (c + 1) * features], work)
         if guided and c:
             _guided_other(*arguments)
         elif guided:
@@ -106,6 +113,41 @@ def learned(
 
 
 @inlined
+def weights_at(w: np.ndarray, area: int) -> int:
+    """Where the ranks' weights start."""
+    return BY_PLACE + (area + int(w[RANKS])) * UNITS
+
+
+@inlined
+def context_at(w: np.ndarray, area: int) -> int:
+    """Where the embeddings for the context start."""
+    return weights_at(w, area) + int(w[RANKS])
+
+
+@device_function
+def rank_terms(w: np.ndarray, shape: tuple, work: Work) -> None:
+    """Fill ``work.by_rank``."""
+    channels, area, size = shape
+    for u in range(UNITS):
+        grey = w[GREY + u] if channels == 1 else np.float32(0)
+        shared = _weigh(work.overall, 0, w, 3, u) + grey
+        for k in range(size):
+            embedding = w[BY_PLACE + (area + k) * UNITS + u]
+            store(work.by_rank, k * UNITS + u, _weigh(work.across, k, w, 2, u) + shared + embedding)
+
+
+@inlined
+def place_terms(w: np.ndarray, place: int, area: int, context: np.ndarray, work: Work) -> None:
+    """Fill ``work.by_place``."""
+    start = context_at(w, area) + place * UNITS
+    for u in range(UNITS):
+        total = _weigh(work.along, place, w, 1, u) + w[np.uint64(BY_PLACE + place * UNITS + u)]
+        for n in range(len(context) // LANES):
+            total += load(context, n) * w[np.uint64(start + n * area * UNITS + u)]
+        store(work.by_place, u, total)
+
+
+@inlined
 def _weigh(logs: np.ndarray, index: int, w: np.ndarray, kind: int, u: int) -> Vector:
     total = splat(0)
     for e in range(4):
@@ -114,32 +156,25 @@ def _weigh(logs: np.ndarray, index: int, w: np.ndarray, kind: int, u: int) -> Ve
 
 
 @device_function
-def _context(
-    a: np.ndarray,
-    b: np.ndarray,
-    area: int,
-    size: int,
-    count: Vector,
-    leading: bool,
-    along: np.ndarray,
-    across: np.ndarray,
-    overall: np.ndarray,
+def survey(
+    a: np.ndarray, b: np.ndarray, area: int, size: int, count: Vector, leading: bool, work: Work
 ) -> None:
     """The logs of the energies' means along the stack, across each slice, and overall."""
+    along, across, overall = work.along, work.across, work.overall
     for k in range(size):
-        means = _energies(a, b, k, size, area, splat(1 / area))
-        _store_logs(across, k, _log_rms(means[0]), _log_rms(means[1]), _log_rms(means[2]), leading)
+        means = energies(a, b, k, size, area, splat(1 / area))
+        _store_logs(across, k, log_rms(means[0]), log_rms(means[1]), log_rms(means[2]), leading)
     g0 = g1 = g2 = splat(0)
     for place in range(area):
-        means = _energies(a, b, place * size, 1, size, 1 / count)
-        l0, l1, l2 = _log_rms(means[0]), _log_rms(means[1]), _log_rms(means[2])
+        means = energies(a, b, place * size, 1, size, 1 / count)
+        l0, l1, l2 = log_rms(means[0]), log_rms(means[1]), log_rms(means[2])
         _store_logs(along, place, l0, l1, l2, leading)
         g0, g1, g2 = g0 + l0, g1 + l1, g2 + l2
     _store_logs(overall, 0, g0 / area, g1 / area, g2 / area, leading)
 
 
 @inlined
-def _energies(a: np.ndarray, b: np.ndarray, start: int, step: int, n: int, scale: Vector) -> tuple:
+def energies(a: np.ndarray, b: np.ndarray, start: int, step: int, n: int, scale: Vector) -> tuple:
     s0 = s1 = s2 = splat(0)
     for i in range(n):
         x, y = load(a, start + i * step), load(b, start + i * step)
@@ -166,29 +201,26 @@ def _layer(guided: bool, leading: bool) -> Any:
         b: np.ndarray,
         area: int,
         size: int,
-        along: np.ndarray,
-        by_rank: np.ndarray,
-        by_place: np.ndarray,
-        lead: np.ndarray,
+        context: np.ndarray,
+        work: Work,
     ) -> None:
+        by_rank, by_place, lead = work.by_rank, work.by_place, work.lead
         for place in range(area):
-            for u in range(UNITS):
-                embedding = w[np.uint64(_BY_PLACE + place * UNITS + u)]
-                store(by_place, u, _weigh(along, place, w, 1, u) + embedding)
+            place_terms(w, place, area, context, work)
             for k0 in range(0, size, 2):  # two at a time share each weight's load
                 k1 = min(k0 + 1, size - 1)
                 i0, i1 = place * size + k0, place * size + k1
                 x0, x1 = inputs(a, b, lead, i0), inputs(a, b, lead, i1)
-                g0 = g1 = splat(w[_OFFSETS])
-                h0 = h1 = splat(w[_OFFSETS + 1] - np.float32(1))
+                g0 = g1 = splat(w[OFFSETS])
+                h0 = h1 = splat(w[OFFSETS + 1] - np.float32(1))
                 for u in range(UNITS):
                     u0 = unit(x0, w, u, load(by_place, u) + load(by_rank, k0 * UNITS + u))
                     u1 = unit(x1, w, u, load(by_place, u) + load(by_rank, k1 * UNITS + u))
-                    g0, g1 = g0 + u0 * w[_OUTPUTS + u], g1 + u1 * w[_OUTPUTS + u]
+                    g0, g1 = g0 + u0 * w[OUTPUTS + u], g1 + u1 * w[OUTPUTS + u]
                     if guided:
                         h0, h1 = (
-                            h0 + u0 * w[_OUTPUTS + UNITS + u],
-                            h1 + u1 * w[_OUTPUTS + UNITS + u],
+                            h0 + u0 * w[OUTPUTS + UNITS + u],
+                            h1 + u1 * w[OUTPUTS + UNITS + u],
                         )
                 change0, change1 = change(a, b, i0, g0, h0), change(a, b, i1, g1, h1)
                 store(a, i0, change0)
@@ -197,10 +229,10 @@ def _layer(guided: bool, leading: bool) -> Any:
     @inlined
     def inputs(a: np.ndarray, b: np.ndarray, lead: np.ndarray, i: int) -> tuple:
         x, y = load(a, i), load(b, i)
-        own = _log_rms(y * y)
+        own = log_rms(y * y)
         if leading:
             store(lead, i, own)
-        return own, _log_rms(x * x), _log_rms((x - y) * (x - y)), load(lead, i)
+        return own, log_rms(x * x), log_rms((x - y) * (x - y)), load(lead, i)
 
     @inlined
     def unit(x: tuple, w: np.ndarray, u: int, total: Vector) -> Vector:

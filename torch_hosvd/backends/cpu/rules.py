@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hosvd.backends.cpu.compiler import device_function
-from torch_hosvd.backends.cpu.learned import learned, pack
-from torch_hosvd.backends.cpu.simd import LANES, absolute, load, splat, store, where
+from torch_hosvd.backends.cpu.learned import Work, learned, pack, weights_at
+from torch_hosvd.backends.cpu.simd import LANES, Vector, absolute, load, splat, store, where
 from torch_hosvd.backends.protocol import Twin
 
 _NAMES = "hard", "wiener", "adaptive", "learned"
-_HARD, _WIENER, _ADAPTIVE, _LEARNED = range(4)
+HARD, WIENER, ADAPTIVE, LEARNED = range(4)
 
 
 class Rule(NamedTuple):
@@ -29,8 +29,8 @@ class Rule(NamedTuple):
     def of(cls, twin: Twin) -> "Rule":
         """Pack a rule's parameters for :func:`shrink`."""
         kind = _NAMES.index(twin.name)
-        if kind == _LEARNED:
-            return cls(kind, pack(*twin.parameters), True)
+        if kind == LEARNED:
+            return cls(kind, pack(*twin.parameters).detach().numpy(), True)
         return cls(kind, np.array(twin.parameters, np.float32), False)
 
 
@@ -42,27 +42,44 @@ def shrink(
     guided: bool,
     shape: tuple,
     counts: np.ndarray,
+    context: np.ndarray,
     weights: np.ndarray,
-    work: np.ndarray,
+    for_learned: Work,
 ) -> None:
     """Run a rule. ``counts`` holds each lane's true ``K``; ``pilot`` is ``core`` unless ``guided``."""
     kind, numbers = rule.kind, rule.numbers
     channels, area, size = shape
-    for k in range(size):
-        store(weights, k, splat(1))
-    if kind == _HARD:
-        for lane in range(LANES):
-            work[lane] = numbers[0] * math.sqrt(2 * math.log(counts[lane] * channels * area))
-        threshold = load(work, 0)
+    work = for_learned.overall
+    member_weights(rule, area, size, weights)
+    if kind == HARD:
+        threshold = hard_limit(numbers[0], channels * area, counts, work)
         for i in range(channels * area * size):
             store(core, i, where(absolute(load(core, i)) < threshold, 0 - load(core, i), 0))
-    elif kind == _WIENER:
+    elif kind == WIENER:
         for i in range(channels * area * size):
             store(core, i, load(core, i) / (-1 - load(pilot, i) * load(pilot, i)))
-    elif kind == _ADAPTIVE:
+    elif kind == ADAPTIVE:
         _adaptive_threshold(numbers, core, shape, counts, weights, work)
     else:
-        learned(numbers, core, pilot, guided, shape, counts, weights, work)
+        learned(numbers, core, pilot, guided, shape, counts, context, for_learned)
+
+
+@device_function
+def member_weights(rule: Rule, area: int, size: int, weights: np.ndarray) -> None:
+    """The members' weights, under any rule but the adaptive one, whose weights follow the core."""
+    numbers = rule.numbers
+    for k in range(size):
+        store(
+            weights, k, splat(numbers[weights_at(numbers, area) + k] if rule.kind == LEARNED else 1)
+        )
+
+
+@device_function
+def hard_limit(scale: float, coefficients: int, counts: np.ndarray, work: np.ndarray) -> Vector:
+    """Each lane's hard threshold, for that many coefficients in each member."""
+    for lane in range(LANES):
+        work[lane] = scale * math.sqrt(2 * math.log(counts[lane] * coefficients))
+    return load(work, 0)
 
 
 @device_function
