@@ -94,16 +94,9 @@ class Backend(Protocol):
         """The nearest back end that supports any settings."""
 
     def match(
-        self,
-        guide: Tensor,
-        rows: Sequence[int],
-        columns: Sequence[int],
-        patch_size: int,
-        group_size: int,
-        radius: int,
-        limit: Tensor | None = None,
+        self, guide: Tensor, tile: Tile, size: int, radius: int, limit: Tensor | None
     ) -> Groups:
-        """Group a tile's references with their nearest patches, as ``ops.match``."""
+        """Group the references in a tile's crop with their nearest patches, as ``ops.match``."""
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
         """The function that gathers, decomposes, shrinks, inverts and sums one tile's groups."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -35,8 +35,10 @@ class TorchBackend:
     def fallback(self) -> Backend:
         return self
 
-    def match(self, *arguments: Any, **named: Any) -> ops.Groups:
-        return ops.match(*arguments, **named)
+    def match(
+        self, guide: Tensor, tile: Tile, size: int, radius: int, limit: Tensor | None
+    ) -> ops.Groups:
+        return ops.match(guide, tile.rows, tile.columns, tile.patch_size, size, radius, limit)
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
         def run(crop: Crop) -> Sums:

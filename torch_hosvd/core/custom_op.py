@@ -95,14 +95,7 @@ def _(x: Tensor, sigma: Tensor | None, state: list[Tensor], recipe: str) -> Tens
 
 
 @_gradients.register_fake
-def _(
-    grad: Tensor,
-    x: Tensor,
-    sigma: Tensor | None,
-    state: list[Tensor],
-    recipe: str,
-    wanted: list[bool],
-) -> list[Tensor]:
+def _(grad: Tensor, x: Tensor, sigma: Any, state: list, recipe: str, wanted: list) -> list[Tensor]:
     inputs = zip((x, sigma, *state), wanted, strict=True)
     return [t.new_empty(t.shape) for t, needed in inputs if needed and t is not None]
 

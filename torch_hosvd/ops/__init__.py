@@ -24,31 +24,3 @@ from torch_hosvd.ops.patches import (
     scatter_add,
 )
 from torch_hosvd.ops.shrinkage import hard_threshold, wiener
-
-__all__ = [
-    "Groups",
-    "Solver",
-    "at_least",
-    "coverage",
-    "dct_basis",
-    "eigh_factor",
-    "gather",
-    "hard_threshold",
-    "hosvd",
-    "invert",
-    "match",
-    "mirror",
-    "mode_product",
-    "opponent_basis",
-    "patch_view",
-    "principal_basis",
-    "project",
-    "reference_grid",
-    "rotate_channels",
-    "scatter_add",
-    "stack_factors",
-    "svd_factor",
-    "unfold",
-    "unit_gram",
-    "wiener",
-]

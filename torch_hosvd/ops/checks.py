@@ -32,8 +32,13 @@ def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
         raise ValueError(f"{name}={value!r} must be a finite number, {bound}.")
 
 
-def check_stride(stride: int, patch_size: int) -> None:
-    """Require reference patches to cover every pixel."""
+def check_patches(
+    patch_size: int, stride: int, group_size: int = 1, search_radius: int = 0
+) -> None:
+    """Require settings that give groups, and reference patches that cover every pixel."""
+    check_integer("patch_size", patch_size)
+    check_integer("group_size", group_size)
+    check_integer("search_radius", search_radius, least=0)
     check_integer("stride", stride)
     if stride > patch_size:
         raise ValueError(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import Denoiser
-from torch_hosvd.ops.checks import check_integer, check_positive, check_stride
+from torch_hosvd.ops.checks import check_patches, check_positive
 from torch_hosvd.stage import HardThreshold, Nearest, Stage
 
 
@@ -40,10 +40,7 @@ class DCT3D(Denoiser):
         threshold_scale: float = 1.0,
     ) -> None:
         super().__init__()
-        check_integer("patch_size", patch_size)
-        check_integer("group_size", group_size)
-        check_integer("search_radius", search_radius, least=0)
-        check_stride(stride, patch_size)
+        check_patches(patch_size, stride, group_size, search_radius)
         check_positive("threshold_scale", threshold_scale, or_zero=True)
         self.patch_size = patch_size
         self.group_size = group_size

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import StagedDenoiser
-from torch_hosvd.ops.checks import check_choice, check_integer, check_positive, check_stride
+from torch_hosvd.ops.checks import check_choice, check_patches, check_positive
 from torch_hosvd.stage import HardThreshold, Nearest, Stage, Wiener
 
 
@@ -55,10 +55,7 @@ class HOSVD(StagedDenoiser):
         basis_gradient: bool = False,
     ) -> None:
         super().__init__(backend, basis_gradient)
-        check_integer("patch_size", patch_size)
-        check_integer("group_size", group_size)
-        check_integer("search_radius", search_radius, least=0)
-        check_stride(stride, patch_size)
+        check_patches(patch_size, stride, group_size, search_radius)
         check_choice("wiener", wiener, (False, True))
         check_choice("color", color, ("joint", "pca", "opp"))
         check_positive("match_scale", match_scale)

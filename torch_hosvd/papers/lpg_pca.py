@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import Denoiser
-from torch_hosvd.ops.checks import check_choice, check_integer, check_stride
+from torch_hosvd.ops.checks import check_choice, check_patches
 from torch_hosvd.papers.filters import filter_patches, references, similar_patches
 from torch_hosvd.stage import Nearest
 from torch_hosvd.tiling import Tile
@@ -33,10 +33,7 @@ class LPGPCA(Denoiser):
         refine: bool = True,
     ) -> None:
         super().__init__()
-        check_integer("patch_size", patch_size)
-        check_integer("group_size", group_size)
-        check_integer("search_radius", search_radius, least=0)
-        check_stride(stride, patch_size)
+        check_patches(patch_size, stride, group_size, search_radius)
         check_choice("refine", refine, (False, True))
         self.patch_size = patch_size
         self.group_size = group_size

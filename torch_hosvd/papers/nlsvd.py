@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import Denoiser
-from torch_hosvd.ops.checks import check_choice, check_integer, check_stride, is_real_cpu
+from torch_hosvd.ops.checks import check_choice, check_patches, is_real_cpu
 from torch_hosvd.papers.filters import (
     excess_mean,
     filter_patches,
@@ -46,10 +46,7 @@ class NLSVD(Denoiser):
         weights: str = "ks",
     ) -> None:
         super().__init__()
-        check_integer("patch_size", patch_size)
-        check_integer("group_size", group_size)
-        check_integer("search_radius", search_radius, least=0)
-        check_stride(stride, patch_size)
+        check_patches(patch_size, stride, group_size, search_radius)
         check_choice("weights", weights, ("ks", "equal"))
         self.patch_size = patch_size
         self.group_size = group_size

@@ -10,9 +10,8 @@ from torch import Tensor
 from torch_hosvd import backends, ops
 from torch_hosvd.ops.checks import (
     as_batch,
-    check_integer,
+    check_patches,
     check_positive,
-    check_stride,
     check_values,
 )
 from torch_hosvd.papers.filters import excess_mean, filter_patches, references, thresholding_change
@@ -31,8 +30,7 @@ def oracle_svd(
     References:
         - Rajwade, Rangarajan and Banerjee (2013), https://doi.org/10.1109/TPAMI.2012.140
     """
-    check_integer("patch_size", patch_size)
-    check_stride(stride, patch_size)
+    check_patches(patch_size, stride)
     threshold = math.sqrt(2 * math.log(patch_size**2))
 
     def change(tile: Tile, *crops: Tensor) -> Tensor:
@@ -65,10 +63,7 @@ def oracle_hosvd(
     References:
         - Feschet (2019), https://doi.org/10.5201/ipol.2019.226
     """
-    check_integer("patch_size", patch_size)
-    check_integer("group_size", group_size)
-    check_integer("search_radius", search_radius, least=0)
-    check_stride(stride, patch_size)
+    check_patches(patch_size, stride, group_size, search_radius)
 
     def run(x: Tensor, truth: Tensor) -> Tensor:
         height, width = x.shape[2:]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import Denoiser
-from torch_hosvd.ops.checks import check_choice, check_integer, check_positive, check_stride
+from torch_hosvd.ops.checks import check_choice, check_integer, check_patches, check_positive
 from torch_hosvd.papers.filters import excess_mean, filter_patches, references
 from torch_hosvd.tiling import Tile
 
@@ -41,7 +41,7 @@ class PatchSVD(Denoiser):
     ) -> None:
         super().__init__()
         check_choice("rule", rule, ("residual", "rank", "threshold"))
-        check_integer("patch_size", patch_size)
+        check_patches(patch_size, stride)
         check_integer("rank", rank)
         if rank > patch_size:
             raise ValueError(
@@ -49,7 +49,6 @@ class PatchSVD(Denoiser):
             )
         if threshold is not None:
             check_positive("threshold", threshold, or_zero=True)
-        check_stride(stride, patch_size)
         self.rule = rule
         self.rank = rank
         self.threshold = threshold

@@ -58,5 +58,5 @@ class Nearest:
             total = self.limit * guide.shape[1] * tile.patch_size**2
             shape = (len(guide), tile.groups // len(guide))
             limit = guide.new_full(shape, total) if level is None else total * level.square()
-        match = backends.choose(guide, "auto" if compiled else "eigh").match
-        return match(guide, tile.rows, tile.columns, tile.patch_size, self.size, self.radius, limit)
+        backend = backends.choose(guide, "auto" if compiled else "eigh")
+        return backend.match(guide, tile, self.size, self.radius, limit)

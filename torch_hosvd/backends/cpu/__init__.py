@@ -4,7 +4,7 @@ Each SIMD lane holds one group, so every kernel is the scalar algorithm run on v
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -26,17 +26,10 @@ class CpuBackend(TorchBackend):
     memory_format = torch.channels_last
 
     def match(
-        self,
-        guide: Tensor,
-        rows: Sequence[int],
-        columns: Sequence[int],
-        patch_size: int,
-        group_size: int,
-        radius: int,
-        limit: Tensor | None = None,
+        self, guide: Tensor, tile: Tile, size: int, radius: int, limit: Tensor | None
     ) -> ops.Groups:
         match = matching.match if radius <= matching.MAX_RADIUS else ops.match
-        return match(guide, rows, columns, patch_size, group_size, radius, limit)
+        return match(guide, tile.rows, tile.columns, tile.patch_size, size, radius, limit)
 
     def factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
         return eigen.eigh_factor(unfolding, mask)
