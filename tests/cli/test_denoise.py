@@ -170,7 +170,7 @@ def test_an_output_is_replaced_only_when_asked(run):
         ("other -o .", "an input next time"),
         ("in -o out --report in/a.png", "would replace an image"),
         ("in -o out.png", "must be a folder"),
-        ("in/a.png -o a.gif", "not a format"),
+        ("in/a.png -o a.heic", "not a format"),
         ("in/a.png -o a.jpg --format png", "contradicts"),
         ("missing.png -o out", "does not exist"),
         ("empty -o out", "holds no"),

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import secrets
+import shutil
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,25 +14,40 @@ _SUFFIX = ".torch-hosvd-partial"
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Open a hidden file that takes the name ``path`` once it is complete and on the disk."""
-    if path.exists() and not path.is_file():
+def staging(path: Path, *, replace_folder: bool = False) -> Iterator[Path]:
+    """Give a draft of ``path``: the same name, in a hidden folder beside it.
+
+    The draft takes the place of ``path`` once it is complete and on the disk. Whatever else was
+    written into the hidden folder moves out just before it.
+    """
+    if path.exists() and not path.is_file() and not replace_folder:
         raise ValueError(f"{path} is a folder or a device. Name a file to write.")
-    partial = path.with_name(f".{_key(path)}.{secrets.token_hex(4)}{_SUFFIX}")
+    hidden = path.with_name(f".{_key(path)}.{secrets.token_hex(4)}{_SUFFIX}")
+    draft = hidden / path.name
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("x+b") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        hidden.mkdir(parents=True)
+        yield draft
+        for written in filter(Path.is_file, hidden.rglob("*")):
+            with written.open("r+b") as file:
+                os.fsync(file.fileno())
+        for other in set(hidden.iterdir()) - {draft}:
+            other.replace(path.with_name(other.name))
+        if draft.is_dir() and os.path.lexists(path):  # no system swaps folders in one step
+            path.replace(hidden / hidden.name)
+        draft.replace(path)
     except OSError as error:
         if error.errno is None:
             raise
         raise OSError(error.errno, error.strerror, str(path)) from error  # not the hidden name
     finally:
-        with suppress(OSError):
-            partial.unlink()
+        shutil.rmtree(hidden, ignore_errors=True)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Open a hidden file that takes the name ``path`` once it is complete and on the disk."""
+    with staging(path) as draft, draft.open("x+b") as file:
+        yield file
 
 
 def sweep(paths: Iterable[Path]) -> None:
@@ -43,7 +59,7 @@ def sweep(paths: Iterable[Path]) -> None:
         with suppress(OSError):  # the write that follows reports a folder that cannot be used
             for partial in folder.glob(f".*{_SUFFIX}"):
                 if partial.name.split(".")[1] in wanted:
-                    partial.unlink()
+                    (shutil.rmtree if partial.is_dir() else os.unlink)(partial)
 
 
 def _key(path: Path) -> str:

@@ -1,7 +1,6 @@
 """EXIF between its two homes: a block of bytes in most formats, and the tags of a TIFF."""
 
 import struct
-import warnings
 from collections.abc import Mapping
 from typing import Any, BinaryIO
 
@@ -17,16 +16,45 @@ TEXT_TAGS = (
     Base.Copyright,
 )  # fmt: skip
 DIRECTORIES = (IFD.Exif, IFD.GPSInfo)
+CAMERA_TAGS = {Base.Orientation, Base.Make, Base.Artist, Base.Copyright, *DIRECTORIES}
+_MALFORMED = (
+    SyntaxError,
+    struct.error,
+    AttributeError,
+    OSError,
+    OverflowError,
+    TypeError,
+    ValueError,
+)
 
 
 def parse(block: bytes | None) -> Image.Exif:
-    """The tags of a block; none, if it is missing or is no EXIF."""
+    """The tags of a block; none, if it is missing or malformed."""
     tags = Image.Exif()
     try:
         tags.load(block or b"")
-    except (SyntaxError, struct.error):
+        dict(tags), [tags.get_ifd(code) for code in DIRECTORIES]  # Pillow would fail later
+    except _MALFORMED:
         return Image.Exif()
     return tags
+
+
+def serialise(tags: Image.Exif) -> bytes | None:
+    """The block of ``tags``, unless a value is not of its tag's type."""
+    try:
+        return tags.tobytes().removeprefix(PREFIX)
+    except _MALFORMED:
+        return None
+
+
+def without_orientation(block: bytes | None) -> bytes | None:
+    """The block for a picture that has been turned upright. Nothing else in it moves."""
+    orientation = parse(block).get(Base.Orientation, 1)
+    if not block or orientation not in range(2, 9):
+        return block
+    entry = struct.Struct("<HHIH" if block.startswith(b"II") else ">HHIH")
+    old, new = (entry.pack(Base.Orientation, 3, 1, value) for value in (int(orientation), 1))
+    return block.replace(old, new) if old in block else None
 
 
 def upright(raster: Raster, block: bytes | None) -> Raster:
@@ -42,7 +70,7 @@ def upright(raster: Raster, block: bytes | None) -> Raster:
 
 
 def from_tiff(file: BinaryIO, offset: int, byteorder: str, big: bool) -> bytes | None:
-    """Gather a block from the TIFF page at ``offset``, if it has a camera's tags."""
+    """Gather a block from the TIFF page at ``offset``, if it has a camera's tags that are sound."""
 
     def load(offset: int, group: int | None = None) -> ImageFileDirectory_v2:
         directory = _directory(byteorder, big, group)
@@ -50,27 +78,31 @@ def from_tiff(file: BinaryIO, offset: int, byteorder: str, big: bool) -> bytes |
         directory.load(file)
         return directory
 
-    source, tags = load(offset), Image.Exif()
-    if not {Base.Orientation, Base.Make, Base.Artist, Base.Copyright, *DIRECTORIES} & {*source}:
-        return None
-    for code in (*TEXT_TAGS, Base.Orientation):
-        if code in source and len(str(source[code])) < 4096:  # JPEG has 64 kB for all of them
-            tags[code] = source[code]
-    for group in DIRECTORIES:
-        if group in source:
-            tags[group] = _movable(load(source[group], group))
     try:
-        return tags.tobytes().removeprefix(PREFIX)
-    except (TypeError, ValueError, struct.error):
-        warnings.warn(f"{file.name}: its EXIF is malformed, and is left out.", stacklevel=4)
+        source, tags = load(offset), Image.Exif()
+        if not CAMERA_TAGS & {*source}:
+            return None
+        for code in (*TEXT_TAGS, Base.Orientation):
+            if code in source and len(str(source[code])) < 4096:  # JPEG has 64 kB for all of them
+                tags[code] = source[code]
+        for group in DIRECTORIES:
+            if group in source:
+                tags[group] = _movable(load(source[group], group))
+    except _MALFORMED:
         return None
+    return serialise(tags)
 
 
-def directory_bytes(tags: Image.Exif, code: int, offset: int, byteorder: str, big: bool) -> bytes:
-    """One of the ``DIRECTORIES``, as it must lie at ``offset`` in a TIFF."""
+def directory_bytes(
+    tags: Image.Exif, code: int, offset: int, byteorder: str, big: bool
+) -> bytes | None:
+    """One of the ``DIRECTORIES``, as it must lie at ``offset`` in a TIFF, unless it is malformed."""
     directory = _directory(byteorder, big, code)
-    directory.update(_movable(tags.get_ifd(code)))
-    return directory.tobytes(offset)
+    try:
+        directory.update(_movable(tags.get_ifd(code)))
+        return directory.tobytes(offset)
+    except _MALFORMED:
+        return None
 
 
 def _movable(directory: Mapping[int, Any]) -> dict[int, Any]:

@@ -2,19 +2,25 @@
 
 import os
 import warnings
+from collections.abc import Container
+from dataclasses import replace
 from pathlib import Path
 
 from torch import Tensor
 
-from torch_hosvd.io import atomic, exif, formats
+from torch_hosvd.io import atomic, exif, formats, losses, sidecars
+from torch_hosvd.io.formats import Format
 from torch_hosvd.io.image import ImageFile, as_pages, from_rasters, to_rasters
+from torch_hosvd.io.refusals import Refusal, unsupported
 
 
 def read_image(path: str | os.PathLike[str], *, max_megapixels: float = 500) -> ImageFile:
-    """Read a PNG, JPEG, TIFF, WebP, BMP, PGM, PPM or ``.npy`` file, whatever its name.
+    """Read an image, a stack or a video by its content, whatever its name.
+
+    The manual's page on files lists the formats, and the extras that some of them need.
 
     Args:
-        path: The file.
+        path: The file, or the folder of an OME-Zarr.
         max_megapixels: Refuse a file whose pages claim more than this in all, before allocating.
 
     Returns:
@@ -22,7 +28,8 @@ def read_image(path: str | os.PathLike[str], *, max_megapixels: float = 500) -> 
         :func:`write_image`. A palette is replaced by the colours that it shows.
 
     Raises:
-        ValueError: The file is damaged, too large, 1-bit, animated or no image.
+        ValueError: The file is damaged, too large, 1-bit, animated, unsupported or no image; or
+            its format needs an extra that is not installed.
         OSError: It cannot be opened.
 
     Example:
@@ -31,24 +38,10 @@ def read_image(path: str | os.PathLike[str], *, max_megapixels: float = 500) -> 
         <ImageFile png: 1 × (3, 300, 451) torch.uint8>
     """
     path = Path(path)
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path}: It is a folder or a device, not an image file.")
-    with path.open("rb") as file:
-        head = file.read(64)
-        file.seek(0)
-        format = formats.by_content(head)
-        if format is None or path.suffix.lower() in formats.RAW_SUFFIXES:
-            raise ValueError(f"{path}: {_why_unknown(head, format)}")
-        try:
-            return from_rasters(*format.read(file, max_megapixels))
-        except MemoryError:
-            raise
-        except Exception as error:  # decoders raise errors of every kind on a damaged file
-            ours = type(error) is ValueError and str(error).startswith(("It ", "Its "))
-            cause = (
-                error if ours else f"It is a damaged or truncated {format.name.upper()} ({error})."
-            )
-            raise ValueError(f"{path}: {cause}") from error
+    try:
+        return _read(path, formats.identify(path), max_megapixels)
+    except Refusal as refusal:
+        raise ValueError(f"{path}: {refusal}") from refusal
 
 
 def write_image(
@@ -56,53 +49,77 @@ def write_image(
     image: ImageFile | Tensor,
     *,
     format: str | None = None,
-    quality: int = 95,
+    quality: int | None = None,
 ) -> None:
     """Write an image. The file appears whole or not at all, and replaces any of that name.
 
-    Values are never scaled. A format without room for EXIF gets the picture
-    turned the way that it was shown, and there is a warning about the metadata that it drops.
+    Values are never scaled. A warning names any metadata that is dropped, and a format without
+    room for the orientation gets the picture turned the way that it was shown.
 
     Args:
         path: The file. Its folder is made if need be.
         image: What :func:`read_image` returned, perhaps with new pixels; or a tensor ``(H, W)``,
             ``(C, H, W)`` or ``(N, C, H, W)``.
         format: Such as ``"png"``. By default the suffix decides, or else the image's own format.
-        quality: 1 to 100, for JPEG and for WebP that was lossy when it was read.
+        quality: 1 to 100, for JPEG, WebP, AVIF, JPEG XL and video. By default it is 95, and WebP
+            and JPEG XL are lossless unless they were lossy when they were read.
 
     Raises:
         ValueError: The format cannot hold the depth, alpha, channels or pages.
     """
-    path = Path(path)
-    if not 1 <= quality <= 100:
+    if quality is not None and not 1 <= quality <= 100:
         raise ValueError(f"quality={quality!r} must be from 1 to 100.")
     image = image if isinstance(image, ImageFile) else ImageFile(as_pages(image))
-    named = None if format else formats.by_suffix(path.suffix)
-    chosen = named or formats.by_name(format or image.format or path.suffix[1:])
+    for note in save(Path(path), image, format, quality):
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+
+
+def save(
+    path: Path,
+    image: ImageFile,
+    format: str | None,
+    quality: int | None,
+    planned: Container[Path] = (),
+) -> list[str]:
+    """Do as :func:`write_image`, but return its warnings. ``planned`` files are yet to come."""
+    named = None if format else formats.by_path(path)
+    chosen = formats.by_name(named.name if named else format or _own(image) or path.suffix[1:])
     rasters, metadata = to_rasters(image)
-    chosen.check_holds(rasters, metadata)
-    if "metadata" not in chosen.holds:
+    losses.check_holds(chosen, rasters, metadata)
+    if metadata.format == "raw":
+        rasters, metadata = formats.NAMED["raw"].codec().develop(rasters, metadata)
+    if "orientation" not in chosen.holds:
         rasters = [exif.upright(raster, metadata.exif) for raster in rasters]
-        kinds = {"EXIF": metadata.exif, "ICC profile": metadata.icc_profile, "XMP": metadata.xmp}
-        if lost := [kind for kind, value in kinds.items() if value]:
-            message = f"{path}: {chosen.name.upper()} has no room for the {' and '.join(lost)}."
-            warnings.warn(message, stacklevel=2)
-    with atomic.replacing(path) as file:
-        chosen.write(file, rasters, metadata, quality)
+        metadata = replace(metadata, exif=exif.without_orientation(metadata.exif))
+    with atomic.staging(
+        path, replace_folder=chosen.name == "zarr" and formats.is_zarr(path)
+    ) as draft:
+        left_out = chosen.codec().write(draft, rasters, metadata, quality)
+        left_out += sidecars.write(draft, path, metadata.sidecars)
+    others = map(path.with_name, metadata.companions)
+    missing = [other.name for other in others if other not in planned and not other.exists()]
+    return losses.describe(chosen, metadata, left_out, missing)
 
 
 def check_writable(image: ImageFile, format: str | None) -> None:
     """Raise now what :func:`write_image` would raise once the work is done."""
-    formats.by_name(format or image.format or "").check_holds(*to_rasters(image))
+    losses.check_holds(formats.by_name(format or _own(image) or ""), *to_rasters(image))
 
 
-def _why_unknown(head: bytes, format: formats.Format | None) -> str:
-    if format is not None:
-        return "It is a camera's raw file. Develop it to a 16-bit TIFF first."
-    if head.startswith(b"GIF8"):
-        return "It is a GIF, which is not read, whether still or animated. Save its frames as PNG."
-    if head.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")):
-        return "It is text with a byte-order mark. Save a PGM or PPM as plain ASCII."
-    if not head:
-        return "It is empty."
-    return "It is not a PNG, JPEG, TIFF, WebP, BMP, PGM, PPM or .npy file."
+def _own(image: ImageFile) -> str | None:
+    return "tiff" if image.format == "raw" else image.format
+
+
+def _read(path: Path, format: Format, max_megapixels: float) -> ImageFile:
+    codec = format.codec()
+    try:
+        rasters, metadata = codec.read(path, max_megapixels)
+    except (Refusal, MemoryError):
+        raise
+    except NotImplementedError as error:
+        raise unsupported(f"a kind of {format.title} ({error})") from error
+    except Exception as error:  # decoders raise errors of every kind on a damaged file
+        raise Refusal(f"It is a damaged or truncated {format.title} ({error}).") from error
+    kept, left_out = sidecars.read(path, format.name)
+    metadata = replace(metadata, sidecars=kept, left_out=metadata.left_out + left_out)
+    return from_rasters(rasters, metadata)

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-ONE_BIT = "It is a 1-bit image, with no levels to denoise. Use a grey scan of the original."
-ANIMATED = "It is animated. Save its frames as separate files, or as a multi-page TIFF."
+from torch_hosvd.io.refusals import Refusal
+
+Axes = tuple[tuple[str, int], ...]
 
 
 @dataclass(frozen=True)
 class Metadata:
-    """What a file says about its pixels."""
+    """What a file says about its pixels. Old pickles lack the later fields, and get the defaults."""
 
     format: str | None = None
     exif: bytes | None = None  # a TIFF structure, without JPEG's "Exif" prefix
@@ -24,6 +25,17 @@ class Metadata:
     cmyk: bool = False
     premultiplied: bool = False
     native: Any = None  # what only a file of the same format can hold; its codec knows the type
+    native_names: tuple[str, ...] = ()  # what ``native`` holds, in a user's words
+    left_out: tuple[str, ...] = ()  # likewise, what no output will hold
+    comment: bytes | None = None
+    trailer: bytes = b""  # what follows the picture in its file
+    bits: int | None = None  # the depth of samples that do not fill their dtype
+    axes: Axes = ()
+    cfa: str | None = None
+    nodata: float | None = None
+    sidecars: tuple[tuple[str, bytes], ...] = ()
+    companions: tuple[str, ...] = ()  # the other files of its set, which it names
+    history: str = "Processed by torch-hosvd"  # for formats that record how they were made
 
     def native_to(self, format: str) -> Any:
         """``native`` for the format that it came from, and ``None`` for any other."""
@@ -56,8 +68,26 @@ class ImageFile:
 
     @property
     def format(self) -> str | None:
-        """What it was read from: png, jpeg, tiff, webp, bmp, pnm or npy."""
+        """What it was read from, such as ``"png"``, ``"jpeg"``, ``"tiff"`` or ``"fits"``."""
         return self._metadata.format
+
+    @property
+    def axes(self) -> tuple[tuple[str, int], ...]:
+        """The axes along which the pages lie, slowest first, such as ``(("T", 9), ("Z", 5))``.
+
+        The letters are tifffile's. It is empty unless the file says how its pages belong together.
+        """
+        return self._metadata.axes
+
+    @property
+    def cfa(self) -> str | None:
+        """The colour filters of a mosaic's square tile, row by row, such as ``"RGGB"``."""
+        return self._metadata.cfa
+
+    @property
+    def nodata(self) -> float | None:
+        """The value that marks a missing sample, which may be NaN."""
+        return self._metadata.nodata
 
     def __repr__(self) -> str:
         first = self.pages[0]
@@ -82,6 +112,22 @@ class Raster:
         """The samples that are not alpha."""
         return self.samples.shape[2] - self.alphas
 
+    def grey_if_equal(self) -> "Raster":
+        """One channel in place of three equal ones, which is what a palette of greys shows."""
+        if self.channels == 3 and (self.samples[..., :2] == self.samples[..., 2:3]).all():
+            return Raster(self.samples[..., 2:], self.alphas)
+        return self
+
+    def within(self, bits: int | None) -> np.ndarray:
+        """The samples, with integers saturated at a depth of ``bits``."""
+        if not bits or self.samples.dtype.kind == "f" or bits >= 8 * self.samples.itemsize:
+            return self.samples
+        least = -(2 ** (bits - 1)) if self.samples.dtype.kind == "i" else 0
+        return self.samples.clip(least, least + 2**bits - 1)
+
+
+Contents = tuple[list[Raster], Metadata]
+
 
 def as_pages(pixels: Tensor) -> list[Tensor]:
     """Split ``(H, W)``, ``(C, H, W)`` or ``(N, C, H, W)`` into pages."""
@@ -101,14 +147,14 @@ def from_rasters(rasters: Sequence[Raster], metadata: Metadata) -> ImageFile:
     for raster in rasters:
         dtype = raster.samples.dtype
         if dtype.kind not in "iuf" or dtype.itemsize > 8:
-            raise ValueError(f"It holds {dtype} values. Convert them to integers or floats.")
+            raise Refusal(f"It holds {dtype} values. Convert them to integers or floats.")
         samples = np.require(raster.samples, dtype.newbyteorder("="), ["C", "W", "A", "E"])
         image.pages.append(torch.from_numpy(samples)[..., : raster.channels].permute(2, 0, 1))
         image._alpha.append(samples[..., raster.channels :].copy() if raster.alphas else None)
     return image
 
 
-def to_rasters(image: ImageFile) -> tuple[list[Raster], Metadata]:
+def to_rasters(image: ImageFile) -> Contents:
     """Undo :func:`from_rasters`."""
     alphas = image._alpha or [None] * len(image.pages)
     if len(alphas) != len(image.pages):
@@ -130,14 +176,3 @@ def to_rasters(image: ImageFile) -> tuple[list[Raster], Metadata]:
                 f"{alpha.shape[:2]} {alpha.dtype}. Keep the size and dtype that were read."
             )
     return rasters, image._metadata
-
-
-def check_size(pixels: float, max_megapixels: float) -> None:
-    """Refuse a header's claim before anything is allocated for it."""
-    if pixels <= 0:
-        raise ValueError("It holds no pixels.")
-    if pixels > max_megapixels * 1e6:
-        raise ValueError(
-            f"Its header claims {pixels / 1e6:.6g} megapixels, over the limit of "
-            f"{max_megapixels:g}. If that is true, raise --max-megapixels (max_megapixels=)."
-        )

@@ -1,31 +1,33 @@
 """NumPy's ``.npy``, whose axes have no names and are told by their lengths."""
 
 import math
-from typing import BinaryIO
+from pathlib import Path
 
 import numpy as np
 from numpy.lib import format as header
 
-from torch_hosvd.io.image import ONE_BIT, Metadata, Raster, check_size
+from torch_hosvd.io.image import Contents, Metadata, Raster
+from torch_hosvd.io.refusals import ONE_BIT, Refusal, check_size
 
 
-def read(file: BinaryIO, max_megapixels: float) -> tuple[list[Raster], Metadata]:
+def read(path: Path, max_megapixels: float) -> Contents:
     """Read an array. Its native metadata is its layout, such as ``"HWC"``, and its dtype."""
-    old = header.read_magic(file) == (1, 0)
-    shape, _, dtype = (header.read_array_header_1_0 if old else header.read_array_header_2_0)(file)
+    with path.open("rb") as file:
+        old = header.read_magic(file) == (1, 0)
+        read_header = header.read_array_header_1_0 if old else header.read_array_header_2_0
+        shape, _, dtype = read_header(file)
     if dtype.kind not in "iuf":
         wrong = f"It holds {dtype} values. Save integers or floats."
-        raise ValueError(ONE_BIT if dtype.kind == "b" else wrong)
+        raise Refusal(ONE_BIT if dtype.kind == "b" else wrong)
     layout = _layout(shape)
     channels = shape[layout.index("C")] if "C" in layout else 1
     check_size(math.prod(shape) / max(1, min(channels, 4)), max_megapixels)
-    file.seek(0)
-    array = np.load(file, allow_pickle=False)
+    array = np.load(path, allow_pickle=False)
     stack = array[(None,) * (4 - array.ndim)].transpose([_padded(layout).index(a) for a in "NHWC"])
     return [Raster(page) for page in stack], Metadata("npy", native=(layout, dtype))
 
 
-def write(file: BinaryIO, rasters: list[Raster], metadata: Metadata, quality: int) -> None:
+def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | None) -> list[str]:
     """Write an array in the layout that it was read in, or else with its channels last."""
     stack = np.stack([raster.samples for raster in rasters])
     needed = "N" * (len(stack) > 1) + "HW" + "C" * (stack.shape[3] > 1 or len(stack) > 1)
@@ -33,7 +35,10 @@ def write(file: BinaryIO, rasters: list[Raster], metadata: Metadata, quality: in
     if any(n > 1 and axis not in layout for axis, n in zip("NHWC", stack.shape, strict=True)):
         layout = needed
     array = stack.transpose(["NHWC".index(a) for a in _padded(layout)])[(0,) * (4 - len(layout))]
-    np.save(file, array.astype(stack.dtype.newbyteorder(dtype.byteorder), order="C", copy=False))
+    array = array.astype(stack.dtype.newbyteorder(dtype.byteorder), order="C", copy=False)
+    with path.open("wb") as file:  # given a name, NumPy would add a suffix
+        np.save(file, array)
+    return []
 
 
 def _layout(shape: tuple[int, ...]) -> str:
@@ -45,7 +50,7 @@ def _layout(shape: tuple[int, ...]) -> str:
         return "HWC" if shape[2] <= 64 and not 4 < shape[1] == shape[2] else "NHW"
     if len(shape) == 4:
         return "NHWC" if shape[3] <= max(4, min(shape[1:3]) - 1) else "NCHW"
-    raise ValueError(f"It has shape {shape}, but an image has 2 to 4 dimensions. Reshape it.")
+    raise Refusal(f"It has shape {shape}, but an image has 2 to 4 dimensions. Reshape it.")
 
 
 def _padded(layout: str) -> str:

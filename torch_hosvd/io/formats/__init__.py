@@ -1,0 +1,208 @@
+"""The formats: how each is recognised, and what it can hold.
+
+Each has a module of its name here, imported when it is first needed, with two functions::
+
+    def read(path, max_megapixels) -> tuple[list[Raster], Metadata]
+    def write(path, rasters, metadata, quality) -> list[str]  # names for what it left out
+
+``read`` calls ``check_size`` before it allocates, and raises a ``Refusal`` for a sound file that it
+cannot take. ``write`` gets a draft that has the final name, and pixels that its format can hold.
+"""
+
+import re
+import zlib
+from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from types import ModuleType
+
+from torch_hosvd.io import gzipped
+from torch_hosvd.io.refusals import Refusal
+
+
+@dataclass(frozen=True)
+class Format:
+    """A format's marks and limits.
+
+    ``holds`` has words for pixels (alpha, premultiplied, cmyk, any number of channels, pages, mixed
+    pages, foreign pixels that were read from another format) and for the metadata that formats share
+    (exif, orientation, icc, xmp, dpi, comment).
+    """
+
+    name: str  # also of its extra, if it needs a ``library``
+    title: str
+    suffixes: tuple[str, ...]
+    signature: bytes  # a regular expression for the first bytes
+    holds: frozenset[str]
+    dtypes: tuple[str, ...] = ()  # none stands for all
+    longest_side: int = 2**31 - 1
+    library: str | None = None
+
+    def check_installed(self) -> None:
+        """Refuse a format whose extra is missing."""
+        if self.library and not find_spec(self.library):
+            raise Refusal(
+                f"{self.title} needs {self.library}, which is not installed. "
+                f'Install the extra: pip install "torch-hosvd[{self.name}]"'
+            )
+
+    def codec(self) -> ModuleType:
+        """The module that reads and writes it."""
+        self.check_installed()
+        return import_module(f"{__name__}.{self.name}")
+
+
+def _format(name: str, title: str, suffixes: str, signature: bytes, holds: str, dtypes: str = "",
+            longest_side: int = 2**31 - 1, library: str | None = None) -> Format:  # fmt: skip
+    return Format(name, title, tuple(suffixes.split()), signature, frozenset(holds.split()),
+                  tuple(dtypes.split()), longest_side, library)  # fmt: skip
+
+
+_PHOTO, _ARRAY = "foreign exif orientation icc xmp", "foreign channels pages"
+_RAW = (
+    ".3fr .arw .cr2 .cr3 .crw .dcr .dng .erf .fff .iiq .kdc .mef .mos .mrw .nef .nrw .orf .pef .raf "
+    ".rw2 .rwl .sr2 .srf .srw .x3f"
+)
+# In the order in which signatures are tried: a DICOM or a raw file may begin as a TIFF does.
+FORMATS = (
+    _format("dicom", "DICOM", ".dcm .dicom .ima", rb".{128}DICM", "", library="pydicom"),
+    _format("raw", "camera raw", _RAW, rb"II\*\0....CR|IIR[OS]|IIU\0|FUJIFILM|....ftypcrx ", "",
+            library="rawpy"),
+    _format("png", "PNG", ".png", rb"\x89PNG\r\n\x1a\n", f"{_PHOTO} alpha dpi comment",
+            "uint8 uint16"),
+    _format("jpeg", "JPEG", ".jpg .jpeg .jpe .jfif .mpo", rb"\xff\xd8\xff",
+            f"{_PHOTO} cmyk dpi comment", "uint8", 65500),
+    _format("tiff", "TIFF", ".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]",
+            f"{_PHOTO} {_ARRAY} mixed alpha premultiplied cmyk dpi"),
+    _format("webp", "WEBP", ".webp", rb"RIFF....WEBP", f"{_PHOTO} alpha", "uint8", 16383),
+    _format("avif", "AVIF", ".avif", rb"....ftyp(....){0,8}avi[fs]", f"{_PHOTO} alpha", "uint8",
+            32768),
+    _format("jxl", "JPEG XL", ".jxl", rb"\xff\x0a|\0\0\0\x0cJXL ", "foreign alpha exif xmp",
+            "uint8 uint16 float16 float32"),
+    _format("gif", "GIF", ".gif", rb"GIF8[79]a", "foreign alpha comment", "uint8", 65535),
+    _format("bmp", "BMP", ".bmp", rb"BM.{13}\0\0\0", "foreign alpha dpi", "uint8"),
+    _format("pnm", "PNM", ".pgm .ppm .pnm .pbm", rb"P[1-6]\s+[#\d]", "foreign", "uint8 uint16"),
+    _format("npy", "NPY", ".npy", rb"\x93NUMPY", f"{_ARRAY} alpha"),
+    _format("fits", "FITS", ".fits .fit .fts .fz .fits.gz .fit.gz .fits.fz", rb"SIMPLE  =", _ARRAY,
+            "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64", library="astropy"),
+    _format("nifti", "NIfTI", ".nii .nii.gz", rb".{344}n\+1\0|....n\+2\0", _ARRAY,
+            "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64", library="nibabel"),
+    _format("exr", "OpenEXR", ".exr", rb"v/1\x01", "foreign alpha premultiplied", "float16 float32",
+            library="OpenEXR"),
+    _format("mrc", "MRC", ".mrc .mrcs .mrc.gz .map.gz", rb".{208}MAP[ \0][D\x11\0]", _ARRAY,
+            "int8 uint8 int16 uint16 float16 float32", library="mrcfile"),
+    _format("zarr", "OME-Zarr", ".zarr", rb"(?!)", "channels", library="zarr"),
+    _format("video", "video", ".mp4 .m4v .mov .mkv .webm .avi .mpg .mpeg .m2ts .mts .wmv .3gp",
+            rb"....(ftyp(?!hei|hev|mif1|msf1)|moov)|\x1aE\xdf\xa3|RIFF....AVI ", "alpha",
+            "uint8 uint16", library="av"),
+)  # fmt: skip
+NAMED = {format.name: format for format in FORMATS}
+
+#: Images that no codec here reads. In a folder they are reported, and not passed over.
+_UNREAD = {
+    ".heic", ".heif", ".hif", ".jp2", ".j2k", ".jpx", ".jls", ".jxr", ".psd", ".psb", ".xcf", ".tga",
+    ".pcx", ".dds", ".qoi", ".dpx", ".hdr", ".pfm", ".pam", ".sgi", ".raw", ".czi", ".nd2", ".lif",
+    ".oib", ".oir", ".vsi", ".ims", ".dv", ".dm3", ".dm4", ".ser", ".xisf", ".nrrd", ".mha", ".mhd",
+    ".mgz", ".mnc",
+}  # fmt: skip
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """A file's stem and suffix, with a suffix such as ``.nii.gz`` taken whole."""
+    double = "".join(Path(name).suffixes[-2:])
+    suffix = double if by_suffix(double) else Path(name).suffix
+    return name.removesuffix(suffix), suffix
+
+
+def by_suffix(suffix: str) -> Format | None:
+    """The format that a suffix such as ``.PNG`` stands for."""
+    return next((format for format in FORMATS if suffix.lower() in format.suffixes), None)
+
+
+def by_path(path: Path) -> Format | None:
+    """The format that a file's name stands for."""
+    return by_suffix(split_name(path.name)[1])
+
+
+def by_name(name: str) -> Format:
+    """The format to write for a name such as ``jpeg`` or ``jpg``."""
+    format = NAMED.get(name.lower()) or by_suffix(f".{name}")
+    if format is None or format.name == "raw":
+        choices = ", ".join(f.suffixes[0][1:] for f in FORMATS if "foreign" in f.holds)
+        raise ValueError(f"{name!r} is not a format that can be written. Choose from {choices}.")
+    format.check_installed()
+    return format
+
+
+def identify(path: Path) -> Format:
+    """The format of a file, by its content; or by its name, for formats that may lack a mark."""
+    if is_zarr(path):
+        return NAMED["zarr"]
+    if path.exists() and not path.is_file():
+        raise Refusal("It is a folder or a device, not an image file.")
+    head, named = _head(path), by_path(path)
+    found = _by_content(head)
+    if not head:
+        raise Refusal("It is empty.")
+    if named and named.name == "raw" and found in (None, NAMED["tiff"]):
+        return named  # most raw files are TIFFs whose first page is a mere preview
+    if found or (named and named.name in ("dicom", "mrc", "video")):
+        return found or named  # type: ignore[return-value]
+    if head.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")):
+        raise Refusal("It is text with a byte-order mark. Save a PGM or PPM as plain ASCII.")
+    if path.suffix.lower() in _UNREAD or head[4:8] == b"ftyp":
+        kind = "HEIF" if head[4:8] == b"ftyp" else path.suffix.lower()
+        raise Refusal(f"Its format, {kind}, is not supported. Convert it to TIFF.")
+    known = ", ".join(format.title for format in FORMATS)
+    raise Refusal(f"It is not in any of the formats that are read: {known}.")
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a folder is a Zarr store, and so one image."""
+    marks = ("zarr.json", ".zgroup", ".zarray")
+    try:
+        return path.is_dir() and any((path / mark).is_file() for mark in marks)
+    except OSError:
+        return False
+
+
+def is_image(path: Path) -> bool:
+    """Whether a file is a picture in one of the formats that need no extra."""
+    format = guess(path)
+    return format is not None and format.library is None
+
+
+def is_input(path: Path) -> bool:
+    """Whether a file in a folder is an image of any kind: one to denoise, or else to report."""
+    return path.suffix.lower() in _UNREAD or guess(path) is not None
+
+
+def guess(path: Path) -> Format | None:
+    """The format of a file in a folder, which is opened only if its name does not tell."""
+    if named := by_path(path):
+        return named
+    try:
+        format = _by_content(_head(path)) if path.is_file() and path.name != "DICOMDIR" else None
+    except OSError:
+        return None
+    # Text may begin as a PGM does, sound as a video, and anything with the two bytes of a JPEG XL.
+    return format if format and format.name not in ("pnm", "video", "jxl") else None
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if head.startswith(gzipped.SIGNATURE):
+        try:
+            inner = zlib.decompressobj(wbits=31).decompress(head, 4096)
+        except zlib.error:
+            return head
+        format = _by_content(inner)
+        if format and any(suffix.endswith(".gz") for suffix in format.suffixes):
+            return inner
+    return head
+
+
+def _by_content(head: bytes) -> Format | None:
+    return next((f for f in FORMATS if re.match(f.signature, head, re.DOTALL)), None)

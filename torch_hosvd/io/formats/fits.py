@@ -1,0 +1,144 @@
+"""FITS, through astropy. Tables, and extensions such as masks and errors, are copied."""
+
+import io
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from torch_hosvd.io import gzipped, stacks
+from torch_hosvd.io.image import Contents, Metadata, Raster
+from torch_hosvd.io.refusals import Refusal, check_bytes, check_size
+
+#: The names of extensions that say something about a picture, and are none themselves.
+_ANCILLARY = re.compile(
+    r"(^|[\W_])(DQ|ERR(ORS?)?|I?VAR(IANCE)?|STAT|UNCERT\w*|SIG(MA)?|RMS|NOISE|WHT|WEIGHTS?|WMAP|CO[NV]"
+    r"|CTX|\w*MASKS?|BPM|FLAGS?|QUAL(ITY)?|PIXELDQ|GROUPDQ|SAMP|TIME|EXP(MAP)?|AREA|PSF|SEG\w*"
+    r"|WAVE\w*|WCSDVARR|D2IMARR)($|[\W_\d])"
+)
+_KINDS = {
+    "E": ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "FELO", "ENER"),
+    "T": ("TIME", "UTC"),
+}
+_AS_STORED: dict[str, Any] = {"do_not_scale_image_data": True, "memmap": False}
+
+
+def read(path: Path, max_megapixels: float) -> Contents:
+    """Read the pictures, in their stored levels. The native metadata is the whole file."""
+    with gzipped.reading(path) as file:
+        _check_claims(fits.open(file, **_AS_STORED), max_megapixels)
+        file.seek(0)
+        data = file.read(int(8e6 * max_megapixels) + 10**7)
+        hdus = fits.open(io.BytesIO(data), **_AS_STORED)
+        if not (pictures := _pictures(hdus)):
+            raise Refusal("It holds no picture, only tables, masks or spectra.")
+        rasters = [r for hdu in pictures for r in stacks.split(_levels(hdu), _axes(hdu))]
+    first = pictures[0]
+    return rasters, Metadata(
+        "fits",
+        native=data,
+        native_names=("FITS headers", *["other extensions"] * (len(hdus) > len(pictures) + 1)),
+        axes=stacks.page_axes(first.shape, _axes(first)) if len(pictures) == 1 else (),
+        cfa=_cfa(first.header) if "S" not in _axes(first) else None,
+        nodata=_nodata(pictures),
+    )
+
+
+def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | None) -> list[str]:
+    """Write the file that was read with new pixels, or else one plain array."""
+    with gzipped.writing(path) as file:
+        if data := metadata.native_to("fits"):
+            hdus, left = fits.open(io.BytesIO(data), **_AS_STORED), list(rasters)
+            for hdu in _pictures(hdus):
+                count = stacks.count(hdu.shape, _axes(hdu))
+                _replace(hdu, stacks.join(left[:count], hdu.shape, _axes(hdu)), metadata.history)
+                del left[:count]
+        else:
+            hdus = fits.HDUList([fits.PrimaryHDU(stacks.plain(rasters))])
+        buffer = io.BytesIO()
+        hdus.writeto(buffer, output_verify="ignore")
+        file.write(buffer.getbuffer())
+    return []
+
+
+def _check_claims(hdus: fits.HDUList, max_megapixels: float) -> None:
+    """Each header is read only once those before it have passed."""
+    pixels = size = 0.0
+    for hdu in hdus:
+        if _is_picture(hdu):
+            pixels += math.prod(hdu.shape) / (3 if "S" in _axes(hdu) else 1)
+            check_size(pixels, max_megapixels)
+        size += hdu.size
+        check_bytes(size, max_megapixels)
+
+
+def _is_picture(hdu: Any) -> bool:
+    is_array = hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0
+    return is_array and not _ANCILLARY.search(hdu.name.upper())
+
+
+def _pictures(hdus: fits.HDUList) -> list[Any]:
+    return list(filter(_is_picture, hdus))
+
+
+def _axes(hdu: Any) -> str:
+    kinds = [str(hdu.header.get(f"CTYPE{n}", "")).upper() for n in range(len(hdu.shape), 2, -1)]
+    if hdu.shape[:-2] == (3,) and kinds[0] in ("", "RGB"):
+        return "SYX"
+    letters = (next((a for a in _KINDS if kind.startswith(_KINDS[a])), "Q") for kind in kinds)
+    return "".join(letters) + "YX"
+
+
+def _offset(header: fits.Header) -> int:
+    """The offset by which FITS stores integers of the signedness that it lacks, if it is in use."""
+    bits = header["BITPIX"]
+    offset = -128 if bits == 8 else 2 ** (bits - 1) if bits > 0 else 0
+    return offset if (header.get("BZERO"), header.get("BSCALE", 1)) == (offset, 1) else 0
+
+
+def _other_sign(array: np.ndarray) -> np.ndarray:
+    size = array.itemsize
+    flipped = array.astype(f"u{size}") ^ np.array(1 << 8 * size - 1, f"u{size}")
+    return flipped.view(f"{'i' if array.dtype.kind == 'u' else 'u'}{size}")
+
+
+def _levels(hdu: Any) -> np.ndarray:
+    return _other_sign(hdu.data) if _offset(hdu.header) else hdu.data
+
+
+def _nodata(pictures: list[Any]) -> float:
+    for header in (hdu.header for hdu in pictures):
+        if header["BITPIX"] > 0 and isinstance(header.get("BLANK"), int):
+            return header["BLANK"] + _offset(header)
+    return math.nan
+
+
+def _cfa(header: fits.Header) -> str | None:
+    pattern = str(header.get("BAYERPAT", "")).strip().upper()
+    if sorted(pattern) != list("BGGR"):
+        return None
+    shift = [int(header.get(key, 0)) for key in ("YBAYROFF", "XBAYROFF")]
+    return "".join(np.roll(np.reshape(list(pattern), (2, 2)), shift, (0, 1)).flat)
+
+
+def _replace(hdu: Any, levels: np.ndarray, history: str) -> None:
+    """Put new pixels in the place of the old, which keeps the header as it was."""
+    if levels.dtype.name == _levels(hdu).dtype.name:
+        hdu.data[...] = _other_sign(levels) if _offset(hdu.header) else levels
+    else:
+        scaling = {} if _offset(hdu.header) else hdu.header
+        scaling = {key: scaling[key] for key in ("BSCALE", "BZERO") if key in scaling}
+        if levels.dtype.kind == "f" and "BLANK" in hdu.header:
+            levels[levels == hdu.header.pop("BLANK") + _offset(hdu.header)] = np.nan
+        hdu.data = levels
+        hdu.header.update(scaling)
+    if isinstance(hdu, fits.CompImageHDU):  # the old setting may round the values again
+        exact = levels.dtype.kind != "f" and hdu.compression_type == "RICE_1"
+        hdu.compression_type, hdu.quantize_level = "RICE_1" if exact else "GZIP_2", 0.0
+    hdu.header.add_history(history.encode("ascii", "replace").decode())
+    had_sums = [hdu.header.pop(key, None) for key in ("CHECKSUM", "DATASUM")] != [None, None]
+    if had_sums and not isinstance(hdu, fits.CompImageHDU):
+        hdu.add_checksum(when="renewed")  # and not the time, so that runs repeat

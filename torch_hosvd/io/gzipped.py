@@ -1,0 +1,28 @@
+"""Files that may be packed by gzip, as scientists' often are."""
+
+import gzip
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+SIGNATURE = b"\x1f\x8b"
+
+
+def is_gzipped(path: Path) -> bool:
+    """Whether a file's content is packed, whatever its name."""
+    with path.open("rb") as file:
+        return file.read(2) == SIGNATURE
+
+
+def reading(path: Path) -> Any:
+    """Open a file, and unpack it as it is read."""
+    return gzip.open(path) if is_gzipped(path) else path.open("rb")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Any]:
+    """Open a file, and pack it if its name asks for that. The time is left out, so runs repeat."""
+    packed = path.suffix.lower() == ".gz"
+    with gzip.GzipFile(path, "wb", 6, mtime=0) if packed else path.open("wb") as file:
+        yield file

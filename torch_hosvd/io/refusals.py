@@ -1,0 +1,34 @@
+"""Why a file is not read, said to its owner."""
+
+
+class Refusal(ValueError):
+    """A cause and a cure, in sentences that follow a file's name.
+
+    Any other error of a decoder means that the file is damaged.
+    """
+
+
+ONE_BIT = "It is a 1-bit image, with no levels to denoise. Use a grey scan of the original."
+ANIMATED = "It is animated. Save its frames as separate files, a multi-page TIFF or a video."
+
+
+def unsupported(encoding: str, cure: str = "Save it as a plain TIFF.") -> Refusal:
+    """The refusal of a sound file that no decoder here can read."""
+    return Refusal(f"It uses {encoding}, which is not supported. {cure}")
+
+
+def check_size(pixels: float, max_megapixels: float) -> None:
+    """Refuse a header's claim before anything is allocated for it."""
+    if pixels <= 0:
+        raise Refusal("It holds no pixels.")
+    if pixels > max_megapixels * 1e6:
+        raise Refusal(
+            f"Its header claims {pixels / 1e6:.6g} megapixels, over the limit of "
+            f"{max_megapixels:g}. If that is true, raise --max-megapixels (max_megapixels=)."
+        )
+
+
+def check_bytes(size: float, max_megapixels: float) -> None:
+    """Refuse more unpacked bytes than the deepest image within the limit has, with its header."""
+    if size > 8e6 * max_megapixels + 1e6:
+        check_size(size / 8, max_megapixels)
