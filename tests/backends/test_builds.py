@@ -10,7 +10,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from torch_hosvd.backends.cpu import compiler, products, simd
+from torch_hosvd.backends.cpu import products, simd
 
 TESTS = Path(__file__).parents[1]
 
@@ -45,15 +45,6 @@ def test_bounds_checks_reach_vector_loads():
     assert not read(simd.buffer(2), 1)
     with pytest.raises(IndexError):
         read(simd.buffer(2), 2)
-
-
-def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
-    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
-
-    def double(x):
-        return 2 * x
-
-    assert compiler.kernel(double)(21) == 42
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")

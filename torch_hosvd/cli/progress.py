@@ -2,13 +2,14 @@
 
 import sys
 import time
+from contextlib import ExitStack
 from datetime import timedelta
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from rich import progress as bars
-from rich.console import Console
+from torch_hosvd.cli.terminal import notices, plain, say
 
-from torch_hosvd.cli.terminal import plain, say
+if TYPE_CHECKING:
+    from rich.progress import Progress as Bar
 
 
 class Progress:
@@ -26,29 +27,18 @@ class Progress:
     ) -> None:
         self._total, self._done, self._quiet = total, 0, quiet
         self._mark: tuple[float, int] | None = None  # the time and count at the first step
-        self._bar = bars.Progress(
-            bars.TextColumn("{task.description}", markup=False),
-            bars.BarColumn(),
-            bars.MofNCompleteColumn(),
-            bars.TimeRemainingColumn(),
-            bars.TextColumn("left  {task.fields[note]}", markup=False),
-            console=Console(stderr=True),
-            transient=True,
-            redirect_stdout=sys.stdout.isatty(),
-            speed_estimate_period=3600,
-            refresh_per_second=2,
-            disable=quiet or not (bar and sys.stderr.isatty()),
-        )
-        self._task = self._bar.add_task(title, total=total, note="")
+        self._bar = _bar(title, total) if bar and not quiet and sys.stderr.isatty() else None
+        self._open = ExitStack()
 
     def __enter__(self) -> Self:
-        if not self._bar.disable:
-            self._bar.start()
+        if not self._quiet:
+            self._open.enter_context(notices())
+        if self._bar:
+            self._open.enter_context(self._bar)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if not self._bar.disable:
-            self._bar.stop()
+        self._open.close()
 
     def advance(self, note: str = "") -> None:
         """Count one step."""
@@ -57,13 +47,16 @@ class Progress:
     def skip(self) -> None:
         """Drop one step that needs no work, so that it does not shorten the time left."""
         self._total = self._total and self._total - 1
-        self._bar.update(self._task, total=self._total)
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], total=self._total)
 
     def update(self, done: int, total: int | None = None, note: str = "") -> None:
         """Set the number of steps done, and perhaps of all steps. In a log, this is one line."""
         self._done, self._total = done, total or self._total
-        self._bar.update(self._task, completed=done, total=self._total, note=plain(note))
-        if self._quiet or not self._bar.disable:
+        if self._bar:
+            task = self._bar.task_ids[0]
+            self._bar.update(task, completed=done, total=self._total, note=plain(note))
+        if self._quiet or self._bar:
             return
         began, before = self._mark = self._mark or (time.monotonic(), done)
         left = ""
@@ -71,3 +64,23 @@ class Progress:
             seconds = (time.monotonic() - began) * (self._total - done) / (done - before)
             left = f", {timedelta(seconds=round(seconds))} left"
         say(f"[{done}/{self._total or '?'}{left}] {note}", error=True)
+
+
+def _bar(title: str, total: int | None) -> "Bar":
+    from rich import progress as bars  # only a terminal needs it
+    from rich.console import Console
+
+    bar = bars.Progress(
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeRemainingColumn(),
+        bars.TextColumn("left  {task.fields[note]}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+        speed_estimate_period=3600,
+        refresh_per_second=2,
+    )
+    bar.add_task(title, total=total, note="")
+    return bar

@@ -1,7 +1,9 @@
 """Text for the terminal. File names pass through here, so nothing is taken as markup."""
 
+import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 
 def plain(text: object) -> str:
@@ -20,6 +22,30 @@ def say(text: object, *, error: bool = False) -> None:
 def complain(message: object, kind: str = "error") -> None:
     """Print an error or a warning as one line on standard error."""
     say(f"{kind}: {' '.join(line.strip() for line in str(message).splitlines())}", error=True)
+
+
+@contextmanager
+def notices() -> Iterator[None]:
+    """Tell a person at a terminal, once each, why the package keeps them waiting."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    said, logger = set[str](), logging.getLogger("torch_hosvd")
+
+    class Notices(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.getMessage() not in said:
+                said.add(record.getMessage())
+                say(record.getMessage(), error=True)
+
+    handler, level = Notices(), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:

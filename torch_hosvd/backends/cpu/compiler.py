@@ -1,5 +1,6 @@
 """How kernels are compiled, and where their machine code is kept."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import numba
 
+from torch_hosvd.backends.cpu.cache import Cache, NoCache
 from torch_hosvd.backends.cpu.simd import LANES
 from torch_hosvd.ops.learned import LEAST_ENERGY, MOST_ENERGY, REACH, UNITS
 
@@ -29,12 +31,15 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep it on disk if anywhere is writable."""
     # numba notices changes only in the kernel's own file, so the others go into its cached name.
     function.__qualname__ += "_" + _fingerprint()
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    except RuntimeError:  # a read-only install, for a user without a home
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        compiled._cache = Cache(function)  # as cache=True does with numba's own
+    except (RuntimeError, OSError):
+        compiled._cache = NoCache()
+    return compiled
 
 
+@functools.cache
 def _fingerprint() -> str:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     settings = repr((numba.config.BOUNDSCHECK, LANES, UNITS, LEAST_ENERGY, MOST_ENERGY, REACH))
