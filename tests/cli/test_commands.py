@@ -33,7 +33,7 @@ def test_an_error_is_one_line(run):
     Path("a.png").write_text("not a picture")
     code, _, err = run("demo", "a.png")
     assert (code, err.count("\n")) == (1, 1)
-    assert err.startswith("error: a.png: It is not a PNG")
+    assert err.startswith("error: a.png: It is not in any of the formats")
 
 
 def test_a_terminal_gets_a_bar_without_markup(monkeypatch):

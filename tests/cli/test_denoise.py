@@ -1,5 +1,6 @@
 import errno
 import os
+import signal
 from pathlib import Path
 
 import cv2
@@ -138,7 +139,7 @@ def test_a_photograph_shows_the_same_way_up_at_high_quality(run):
 def test_the_tree_is_mirrored_and_its_own_outputs_are_never_inputs(run):
     for name in ("a.png", "x/y/b.png", ".hidden.png", ".cache/c.png"):
         save(f"in/{name}")
-    save("in/raw.NEF", format="TIFF")
+    Path("in/x/sizes.csv").write_text("40,40")
     Path("in/notes.txt").write_text("P2 1 is the second plate")
     Path("in/x/loop").symlink_to("..")
     first = run("denoise", "in", "-o", "in/out")
@@ -173,6 +174,10 @@ def test_an_output_is_replaced_only_when_asked(run):
         ("in/a.png -o a.heic", "not a format"),
         ("in/a.png -o a.jpg --format png", "contradicts"),
         ("missing.png -o out", "does not exist"),
+        ("in/*.gif -o out", "matches no file"),
+        ("in -o -", "takes one file"),
+        ("- in -o out", "the only input"),
+        ("in -o out --report -", "standard output"),
         ("empty -o out", "holds no"),
         ("in -o out --sigma -1", "--sigma"),
         ("in -o out --sigma nan", "--sigma"),
@@ -242,21 +247,27 @@ def test_a_full_disk_stops_the_work_and_a_second_run_does_the_rest(run, monkeypa
     assert run("denoise", "in", "-o", "out").out.startswith("6 denoised, 2 skipped, 0 failed")
 
 
-def test_ctrl_c_leaves_whole_files_and_a_report(run, monkeypatch):
+@pytest.mark.parametrize("name", [n for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)])
+def test_a_signal_leaves_whole_files_and_their_report(run, monkeypatch, request, name):
+    number = getattr(signal, name)
+    usual = signal.default_int_handler if name == "SIGINT" else signal.SIG_DFL
+    inherited = signal.signal(number, usual)  # a job in the background ignores some
+    request.addfinalizer(lambda: signal.signal(number, inherited))
     for i in range(5):
         save(f"in/{i}.png", 1, 16)
     calls, original = iter(range(3)), Method.__call__
 
     def interrupted(*arguments):
         if next(calls, None) is None:
-            raise KeyboardInterrupt
+            signal.raise_signal(number)
         return original(*arguments)
 
     with monkeypatch.context() as patch:
         patch.setattr(Method, "__call__", interrupted)
-        assert run("denoise", "in", "-o", "out", "--report", "report.jsonl").code == 130
+        assert run("denoise", "in", "-o", "out", "--report", "report.jsonl").code == 128 + number
+    assert signal.getsignal(number) == usual
     assert set(tree("out")) == {"0.png", "1.png", "2.png"}
-    assert report()[0]["outcome"] == "denoised"
+    assert [line["outcome"] for line in report()] == ["denoised"] * 3
     assert run("denoise", "in", "-o", "out").out.startswith("2 denoised, 3 skipped")
 
 

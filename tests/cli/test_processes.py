@@ -4,10 +4,14 @@ import os
 import socket
 import subprocess
 import sys
+from datetime import timedelta
 
 import pytest
 
 from tests.cli.pictures import report, save, tree
+from torch_hosvd.folders import ranks
+
+LOOPBACK = "lo" if sys.platform == "linux" else "lo0"
 
 # Forks from one warm process, which saves importing torch for each kill. Each child is killed at a
 # random moment after it has begun its first or second write, so the kills fall among the writes and
@@ -59,19 +63,34 @@ def test_twenty_kills_change_nothing(run):
     assert {line["outcome"] for line in report()} == {"skipped", "denoised"}
 
 
+def free_port():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return free.getsockname()[1]
+
+
+def test_a_rank_that_never_joins_ends_the_wait(run, monkeypatch):
+    save("a.png")
+    place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "GLOO_SOCKET_IFNAME": LOOPBACK}
+    for name, value in (place | {"RANK": 0, "WORLD_SIZE": 2}).items():
+        monkeypatch.setenv(name, str(value))
+    monkeypatch.setattr(ranks, "JOINING", timedelta(seconds=1))
+    code, _, err = run("denoise", "a.png", "-o", "out")
+    assert (code, "The 2 ranks did not meet" in err) == (1, True), err
+    assert os.listdir() == ["a.png"]
+
+
 def test_two_ranks_share_the_files_and_the_report_is_whole(run):
     for i in range(6):
         save(f"in/{i}.png", 1, 24, seed=i)
     os.truncate("in/3.png", 100)  # the second rank's
     run("denoise", "in", "-o", "alone", "--device", "cpu")
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
+    port = free_port()
     command = (
         f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port} "
         "-m torch_hosvd denoise in -o out --device cpu --report report.jsonl"
     )
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK}
     done = subprocess.run(
         [sys.executable, *command.split()],
         capture_output=True,

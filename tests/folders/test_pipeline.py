@@ -79,7 +79,7 @@ def test_reading_and_writing_overlap_the_computing(tmp_path, monkeypatch):
         return wrapped
 
     monkeypatch.setattr(pipeline, "read_image", meets(pipeline.read_image, 3))
-    monkeypatch.setattr(pipeline, "write_image", meets(pipeline.write_image, 1))
+    monkeypatch.setattr(pipeline, "save", meets(pipeline.save, 1))
     results = Pipeline(meets(negate, 2)).run(jobs_for(tmp_path, [8] * 3))
     assert [result.outcome for result in results] == ["denoised"] * 3
 

@@ -1,6 +1,6 @@
 """The ``torch-hosvd`` command: arguments, progress and exit codes.
 
-Each command imports torch inside its function, so that ``--help`` answers at once.
+Each command checks its arguments before it imports torch, so that help and mistakes come at once.
 """
 
 import logging
@@ -20,9 +20,17 @@ from torch_hosvd.cli import (
     train_gmm,
     train_shrinkage,
 )
+from torch_hosvd.cli.signals import Stopped
 from torch_hosvd.cli.terminal import complain
 
-app = typer.Typer(add_completion=False, rich_markup_mode=None)
+#: They log and warn about details of files, without naming the file.
+_DECODERS = ("PIL", "astropy", "imagecodecs", "mrcfile", "nibabel", "pydicom", "tifffile", "zarr")
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "token_normalize_func": str.lower},
+)
 app.command("denoise")(denoise.command)
 app.command("estimate")(estimate.command)
 app.command("evaluate")(evaluate.command)
@@ -47,11 +55,16 @@ def _top(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command. Return 0 for success, 1 for failure, 2 for wrong usage, 130 for Ctrl-C."""
-    for decoder in ("tifffile", "imagecodecs"):  # they log about files that get an error of ours
-        logging.getLogger(decoder).setLevel(logging.CRITICAL)
+    """Run the command. Return 0 for success, 1 for failure, 2 for wrong usage, 130 for Ctrl-C.
+
+    After another signal to stop, it returns 128 and that signal's number, as a shell does.
+    """
+    for decoder in ("imagecodecs", "nibabel.global", "pydicom", "tifffile"):
+        logging.getLogger(decoder).disabled = True
     try:
         with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=rf"({'|'.join(_DECODERS)})\b")
+            warnings.filterwarnings("ignore", "sigma=.* is far above")  # said once, with a name
             warnings.showwarning = lambda message, *_, **__: complain(message, "warning")
             return app(arguments, prog_name="torch-hosvd", standalone_mode=False) or 0
     except typer.TyperException as error:
@@ -59,6 +72,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return error.exit_code
     except (KeyboardInterrupt, typer.Abort):
         return 130
+    except Stopped as stop:
+        return stop.exit_code
     except (ValueError, OSError, RuntimeError, MemoryError) as error:
         complain(str(error) or type(error).__name__)
         return 1

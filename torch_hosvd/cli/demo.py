@@ -6,7 +6,9 @@ from typing import Annotated
 import typer
 
 from torch_hosvd.cli import options
-from torch_hosvd.cli.terminal import say
+from torch_hosvd.cli.terminal import complain, notices, say
+from torch_hosvd.folders.jobs import check_spares
+from torch_hosvd.io import formats
 
 
 def command(
@@ -18,40 +20,42 @@ def command(
     ] = Path("demo.png"),
     sigma: Annotated[
         float | None,
-        typer.Option(
-            min=0,
-            callback=options.finite,
-            help="Add this much noise first, which gives a PSNR: 25 to the sample, none to FILE.",
-        ),
+        options.amount("Add this much noise first, for a PSNR: 25 to the sample, none to FILE."),
     ] = None,
     preset: options.Preset = options.BALANCED,
     method: options.Method = options.LEARNED,
     device: options.Device = "auto",
 ) -> None:
     """Denoise one photograph, and show it before and after."""
+    with options.usage():
+        formats.by_name(output.suffix[1:])
+        if file and not file.exists():
+            raise ValueError(f"{file} does not exist.")
+        check_spares(output, [file] if file else [], "--output")
+
     from torch_hosvd import samples
     from torch_hosvd.evaluation import scoring
     from torch_hosvd.evaluation.montage import panel, shown, write_montage
-    from torch_hosvd.folders.jobs import check_spares
+    from torch_hosvd.folders import units
     from torch_hosvd.folders.method import Method
     from torch_hosvd.folders.ranks import choose_device
-    from torch_hosvd.io import formats, read_image
+    from torch_hosvd.io import read_image
 
     sigma = 25.0 if file is None and sigma is None else sigma or None
     source = file or samples.FOLDER / "chelsea.png"
     with options.usage():
         where = choose_device(device)
-        check_spares(output, [source], "--output")
-        formats.by_name(output.suffix[1:])
-        if not source.exists():
-            raise ValueError(f"{source} does not exist.")
-    original = shown(read_image(source))
+    if (image := read_image(source)).cfa:
+        raise ValueError(f"{source} is a mosaic, which the demo cannot show. Use denoise on it.")
+    original = shown(image)
+    if sigma and (doubt := units.doubt(sigma, original)):
+        complain(doubt, "warning")
     noisy = scoring.add_noise(original, sigma, seed=0)[0] if sigma else original
     channels, height, width = original.shape
     say(f"{source.name}: {width}×{height}, {'grey' if channels == 1 else 'colour'}, on {where}")
     denoiser = Method.of(method, preset, where)
-    say("Preparing the kernels; the first run compiles them, which can take a minute.")
-    say(f"First call: {scoring.warm_up(denoiser, channels):.2f} s")
+    with notices():
+        say(f"First call: {scoring.warm_up(denoiser, channels):.2f} s")
     result, found, seconds = scoring.timed(denoiser, noisy, sigma)
     say(f"Denoising: {seconds:.2f} s")
     limits = scoring.value_range(original)

@@ -1,37 +1,33 @@
 """``torch-hosvd denoise``."""
 
-from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from torch_hosvd import __version__
 from torch_hosvd.cli import options
-from torch_hosvd.cli.progress import Progress
-from torch_hosvd.cli.terminal import complain, say
-
-if TYPE_CHECKING:
-    from torch_hosvd.folders.report import Result
+from torch_hosvd.cli.run import Run
+from torch_hosvd.cli.streams import Streams
+from torch_hosvd.folders.jobs import check_spares, plan
 
 
 def command(
-    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT", help="Files and folders.")],
+    inputs: options.Inputs,
     output: Annotated[
         str,
-        typer.Option("--output", "-o", metavar="PATH", help="A folder, or a name for one file."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="A folder, a name for one file, or - for standard output.",
+        ),
     ],
     sigma: Annotated[
         float | None,
-        typer.Option(
-            min=0,
-            callback=options.finite,
-            help="The noise's standard deviation in the file's units; by default measured.",
-        ),
+        options.amount("The noise's standard deviation in the file's units; by default measured."),
     ] = None,
-    strength: Annotated[
-        float,
-        typer.Option(min=0, callback=options.finite, help="Scales the noise: more is smoother."),
-    ] = 1.0,
+    strength: Annotated[float, options.amount("Scales the noise: more is smoother.")] = 1.0,
     preset: options.Preset = options.BALANCED,
     method: options.Method = options.LEARNED,
     weights: Annotated[
@@ -47,9 +43,16 @@ def command(
     threads: options.Threads = None,
     format: Annotated[
         str | None,
-        typer.Option(help="png, jpg, tif, webp, bmp, pgm, ppm or npy; by default the input's."),
+        typer.Option(help="A suffix, such as png, jpg, tif, avif or fits; by default the input's."),
     ] = None,
-    quality: Annotated[int, typer.Option(min=1, max=100, help="Of JPEG and lossy WebP.")] = 95,
+    quality: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=100,
+            help="Of JPEG, WebP, AVIF, JPEG XL and video; by default 95, or lossless.",
+        ),
+    ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace existing outputs instead of skipping them.")
     ] = False,
@@ -63,68 +66,48 @@ def command(
 
     Subfolders are mirrored, and each file keeps its format, depth, alpha and metadata.
     """
-    import torch
+    with Streams() as streams:
+        with options.usage():
+            if weights and method != options.LEARNED:
+                raise ValueError(f"--method {method} has no weights. Leave out one of the two.")
+            sources = streams.inputs(inputs)
+            jobs, others = plan(sources, streams.output(output, sources), format)
+            if report:
+                spared = [path for job in jobs for path in (job.source, job.target)]
+                check_spares(report, [*spared, *filter(None, [weights])], "--report")
 
-    from torch_hosvd.folders.jobs import check_spares, plan
-    from torch_hosvd.folders.method import Method
-    from torch_hosvd.folders.pipeline import Pipeline
-    from torch_hosvd.folders.ranks import choose_device, joined
-    from torch_hosvd.folders.report import write_report
-    from torch_hosvd.io.atomic import sweep
+        import torch
 
-    with options.usage():
-        where = choose_device(device)
-        jobs, others = plan(inputs, output, format)
-        if report:
-            check_spares(report, [p for job in jobs for p in (job.source, job.target)], "--report")
-        denoiser = Method.of(method, preset, where, strength, weights)
-    if threads:
-        torch.set_num_threads(threads)
-    batch_size = batch_size or (1 if where.type == "cpu" else 8)
-    pipeline = Pipeline(denoiser, sigma, batch_size, overwrite, quality, max_megapixels)
-    results: list[Result] = []
-    with joined() as ranks:
-        mine = ranks.share(jobs)
-        if report and ranks.rank == 0:
-            sweep([report])
-            write_report(report, [])  # a report that cannot be written fails before the work
-        try:
-            with Progress("Denoising", len(mine), quiet=quiet, bar=ranks.count == 1) as progress:
-                for result in pipeline.run(mine):
-                    results.append(result)
-                    if result.outcome == "skipped":
-                        progress.skip()
-                    else:
-                        progress.advance(_describe(result))
-            results = ranks.gather(results)
-        finally:  # after Ctrl-C too
-            if ranks.rank == 0:
-                results.sort(key=lambda result: result.job.source)
-                _summarise(results, others, quiet)
-                if report:
-                    write_report(report, results)
-    # torchrun ends every rank once one fails, so only the one that reports may do so.
-    if ranks.rank == 0 and any(result.error for result in results):
-        raise typer.Exit(1)
+        from torch_hosvd.folders.method import Method
+        from torch_hosvd.folders.pipeline import Pipeline
+        from torch_hosvd.folders.ranks import choose_device
+
+        with options.usage():
+            where = choose_device(device)
+            denoiser = Method.of(method, preset, where, strength, weights)
+        if threads:
+            torch.set_num_threads(threads)
+        pipeline = Pipeline(
+            denoiser,
+            sigma,
+            batch_size=batch_size or (1 if where.type == "cpu" else 8),
+            overwrite=overwrite,
+            quality=quality,
+            max_megapixels=max_megapixels,
+            history=_history(
+                method=method,
+                preset=preset,
+                sigma=sigma,
+                strength=strength,
+                weights=weights and weights.name,
+            ),
+            planned={job.target for job in jobs},
+        )
+        if not Run(pipeline, streams, report, others, quiet).do(jobs):
+            raise typer.Exit(1)
 
 
-def _describe(result: "Result") -> str:
-    if result.error:
-        return f"{result.job.source}: failed"
-    return f"{result.job.source}: {result.noise}, {result.seconds:.2f} s"
-
-
-def _summarise(results: "list[Result]", others: int, quiet: bool) -> None:
-    for result in results:
-        if result.error:
-            complain(f"{result.job.source}: {result.error}")
-    counts = Counter(result.outcome for result in results)
-    summary = (
-        f"{counts['denoised']} denoised, {counts['skipped']} skipped, {counts['failed']} failed."
-    )
-    if counts["skipped"]:
-        summary += " Skipped outputs exist already; --overwrite replaces them."
-    if others:
-        summary += f" Other files, left alone: {others}."
-    if not quiet:
-        say(summary)
+def _history(**settings: object) -> str:
+    """The settings that decide the result. DICOM's new UIDs follow from them."""
+    given = ", ".join(f"{name} {value}" for name, value in settings.items() if value is not None)
+    return f"Denoised by torch-hosvd {__version__}: {given}"

@@ -9,13 +9,15 @@ import typer
 from torch_hosvd.cli import options
 from torch_hosvd.cli.progress import Progress
 from torch_hosvd.cli.terminal import complain, table
+from torch_hosvd.folders.jobs import check_spares
+from torch_hosvd.folders.report import explain
+from torch_hosvd.folders.search import find_images
+from torch_hosvd.io import formats
 
 
 def command(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Clean images, or one file.")],
-    sigma: Annotated[
-        float, typer.Option(callback=options.finite, help="The noise to add, in the files' units.")
-    ],
+    sigma: Annotated[float, options.amount("The noise to add, in the files' units.")],
     method: Annotated[
         list[options.MethodName] | None,
         typer.Option(metavar="NAME", help=f"Repeat it to compare. {options.METHOD_HELP}"),
@@ -40,36 +42,37 @@ def command(
     quiet: options.Quiet = False,
 ) -> None:
     """Add noise to clean images, and score methods on them."""
-    import torch
-
-    from torch_hosvd.evaluation.comparison import Evaluation
-    from torch_hosvd.folders.jobs import check_spares, find_images
-    from torch_hosvd.folders.method import Method
-    from torch_hosvd.folders.ranks import choose_device
-    from torch_hosvd.folders.report import explain
-    from torch_hosvd.io import formats, read_image
-    from torch_hosvd.ops.checks import check_positive
-
     with options.usage():
-        check_positive("--sigma", sigma)
-        where, images = choose_device(device), find_images([folder]).images
+        if sigma == 0:
+            raise ValueError("--sigma is 0, but must be positive.")
+        images = find_images([folder]).images
         for option, path in (("--csv", csv), ("--picture", picture)):
             if path:
                 check_spares(path, [source for source, _ in images], option)
         if picture:
             formats.by_name(picture.suffix[1:])
+
+    import torch
+
+    from torch_hosvd.evaluation.comparison import Evaluation
+    from torch_hosvd.folders import units
+    from torch_hosvd.folders.method import Method
+    from torch_hosvd.folders.ranks import choose_device
+    from torch_hosvd.io import read_image
+
+    with options.usage():
+        where = choose_device(device)
     if threads:
         torch.set_num_threads(threads)
     methods = {str(name): Method.of(name, preset, where) for name in method or [options.LEARNED]}
-    evaluation, seeds, failed = (
-        Evaluation(methods, sigma, noise, blind),
-        itertools.count(seed),
-        False,
-    )
+    evaluation = Evaluation(methods, sigma, noise, blind)
+    seeds, failed = itertools.count(seed), False
     with Progress("Evaluating", len(images), quiet=quiet) as progress:
         for path, name in images:
             try:
                 pages = read_image(path, max_megapixels=max_megapixels).pages
+                if not evaluation.rows and (doubt := units.doubt(sigma, pages[0])):
+                    complain(f"{path}: {doubt}", "warning")
                 for number, clean in enumerate(pages, 1):
                     first = None if evaluation.rows else picture
                     evaluation.add(str(name), number, clean, next(seeds), first)

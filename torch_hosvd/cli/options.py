@@ -1,10 +1,11 @@
 """The options that several commands share."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,20 +18,44 @@ LEARNED, BALANCED = MethodName("learned"), PresetName("balanced")
 METHOD_HELP = f"One of: {', '.join(METHODS)}."
 
 
-def finite(value: float | None) -> float | None:
-    """Refuse the NaN and infinity that a range lets through."""
-    if value is not None and not math.isfinite(value):
-        raise typer.BadParameter(f"{value} is not a finite number.")
+def number(text: str) -> float:
+    """Read a finite number that is not negative, with a decimal point or comma."""
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text := str(text).strip()):
+        plain = text.replace(",", "")
+        raise typer.BadParameter(
+            f"{text} may be {text.replace(',', '.')} or {plain}. Write one of these."
+        )
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise typer.BadParameter(f"{text} is not a finite number of 0 or more, such as 2.5.")
     return value
 
 
+def amount(help: str) -> Any:
+    """An option that takes a :func:`number`."""
+    return typer.Option(parser=number, metavar="NUMBER", help=help)
+
+
+def _device(name: str) -> str:
+    if not re.fullmatch(r"auto|(cpu|cuda|mps)(:(0|[1-9]\d?))?", name.lower()):
+        raise typer.BadParameter(f"{name} is not known. Choose cpu, cuda or cuda:N.")
+    return name.lower()
+
+
+Inputs = Annotated[
+    list[str],
+    typer.Argument(metavar="INPUT", help="Files, folders and patterns, or - for standard input."),
+]
 Method = Annotated[MethodName, typer.Option(metavar="NAME", help=METHOD_HELP)]
 Preset = Annotated[PresetName, typer.Option(help="Speed against quality, for the learned method.")]
-Device = Annotated[str, typer.Option(help="cpu, cuda or cuda:N; auto is CUDA when there is one.")]
-Threads = Annotated[int | None, typer.Option(min=1, help="CPU threads; by default one per core.")]
-Limit = Annotated[
-    float, typer.Option(min=0, callback=finite, help="Refuse a file that claims to be larger.")
+Device = Annotated[
+    str, typer.Option(callback=_device, help="cpu, cuda or cuda:N; auto is CUDA when there is one.")
 ]
+Threads = Annotated[int | None, typer.Option(min=1, help="CPU threads; by default one per core.")]
+Limit = Annotated[float, amount("Refuse a file that claims to be larger.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress or summary.")]
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from torch_hosvd.cli import options
 from torch_hosvd.cli.progress import Progress
 from torch_hosvd.cli.terminal import say
 from torch_hosvd.cli.train_shrinkage import check_output
@@ -28,17 +29,18 @@ def command(
     batch_size: Annotated[int, typer.Option(min=1, help="Patches in a step of SGD.")] = 4096,
     interval: Annotated[int, typer.Option(min=1, help="Batches between checkpoints.")] = 50,
     seed: Annotated[int, typer.Option(min=0)] = 0,
-    device: Annotated[str, typer.Option(help="auto, cpu, cuda, cuda:1 and so on.")] = "auto",
+    device: options.Device = "auto",
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an existing output.")
     ] = False,
 ) -> None:
     """Train IterativeHOSVD's patch prior on a folder of clean images. Run it again to resume."""
+    check_output(output, overwrite)
+
     from torch_hosvd import gmm
     from torch_hosvd.folders.ranks import choose_device, joined
     from torch_hosvd.training.photos import read_photos
 
-    check_output(output, overwrite)
     checkpoint = output.with_name(f"{output.name}.checkpoint")
     chosen, photos = choose_device(device), read_photos(folder, patch_size)
     with joined() as ranks, Progress("Training", quiet=ranks.rank > 0) as progress:

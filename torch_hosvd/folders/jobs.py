@@ -1,10 +1,14 @@
-"""Which files are read, and where each is written. All refusals come before any work."""
+"""Where each file is written. All refusals come before any work, and before torch is imported."""
 
 import os
-from collections.abc import Iterator, Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from torch_hosvd.folders.places import Places, ignores_case
+from torch_hosvd.folders.search import expand, find_images, is_folder
 from torch_hosvd.io import formats
 
 
@@ -17,114 +21,97 @@ class Job:
     format: str | None = None
 
 
-@dataclass(frozen=True)
-class Found:
-    """Each image with its path below the input that held it, and how many files were no images."""
-
-    images: list[tuple[Path, Path]]
-    others: int
-
-
-def find_images(inputs: Sequence[Path], exclude: Path | None = None) -> Found:
-    """List the files named, and the images under the folders named, but not under ``exclude``."""
-    images, others = [], 0
-    for given in inputs:
-        if not given.exists():
-            raise ValueError(f"{given} does not exist.")
-        if not given.is_dir():
-            images.append((given, Path(given.name)))
-            continue
-        for path in _walk(given, {_real(exclude)} if exclude else set()):
-            if path.is_dir() or formats.is_image(path):
-                images.append((path, path.relative_to(given)))
-            else:
-                others += 1
-    if not images:
-        raise ValueError(
-            f"{', '.join(map(str, inputs))} holds no PNG, JPEG, TIFF, WebP, BMP, PGM, PPM or .npy."
-        )
-    return Found(list(dict.fromkeys(images)), others)
-
-
 def plan(inputs: Sequence[Path], output: str, format: str | None = None) -> tuple[list[Job], int]:
     """The jobs of a run, and the number of files in its folders that are no images.
 
     ``output`` is a file if it has a suffix and one file is given, and else a folder.
     """
-    target, chosen = Path(output), formats.by_name(format) if format else None
-    is_folder = target.is_dir() or output.endswith(("/", os.sep))
+    inputs, target, places = expand(inputs), Path(os.path.expanduser(output)), Places()
+    format = format and format.removeprefix(".")
+    chosen, named = formats.by_name(format) if format else None, formats.by_path(target)
+    is_store = named == formats.NAMED["zarr"]
+    wants_folder = is_folder(target) or (output.endswith(("/", os.sep)) and not is_store)
     if len(inputs) > 1:  # a second `denoise photos/* -o photos/clean` names its own output
-        inputs = [path for path in inputs if not (path.is_dir() and _real(path) == _real(target))]
-    folders = [_real(path) for path in inputs if path.is_dir()]
-    if _real(target) in folders:
+        inputs = [p for p in inputs if not (is_folder(p) and places.of(p) == places.of(target))]
+    folders = {places.of(path) for path in inputs if is_folder(path)}
+    if places.of(target) in folders:
         raise ValueError(f"The output {target} is also the input. Name another folder.")
     found = find_images(inputs, exclude=target)
-    named = formats.by_suffix(target.suffix)
-    if not is_folder and len(inputs) == 1 and not folders and target.suffix:
-        if not (named or chosen or target.suffix == inputs[0].suffix):
-            named = formats.by_name(target.suffix[1:])
+    if not wants_folder and len(inputs) == 1 and not folders and target.suffix:
+        if named or not (chosen or target.suffix == inputs[0].suffix):
+            named = formats.by_name(formats.split_name(target.name)[1][1:])
         if named and chosen and named != chosen:
             raise ValueError(f"--format {format} contradicts the name {target}. Leave it out.")
         chosen = chosen or named
         jobs = [Job(inputs[0], target, chosen.name if chosen else None)]
-    elif target.is_file() or (named and not is_folder):
+    elif target.is_file() or (named and not wants_folder):
         raise ValueError(f"The output {target} is a file's name, but must be a folder's.")
     else:
-        jobs = [
-            Job(source, target / _renamed(below, format), chosen.name if chosen else None)
-            for source, below in found.images
-        ]
-    _check_clashes(jobs, [f for f in folders if not _real(target).is_relative_to(f)])
+        names = zip(found.images, _names([below for _, below in found.images], format), strict=True)
+        jobs = [Job(s, target / name, chosen.name if chosen else None) for (s, _), name in names]
+    _check_inputs_are_safe(jobs, folders - places.around(target), places)
+    _check_targets_differ(jobs, places)
     return jobs, found.others
 
 
 def check_spares(path: Path, files: Sequence[Path], option: str) -> None:
     """Refuse a report or picture that would take the place of a folder or of one of ``files``."""
+    if str(path) == "-":
+        raise ValueError(f"{option} cannot write to standard output. Name a file.")
     if path.exists() and not path.is_file():
         raise ValueError(f"{option} {path} is a folder or a device. Name a file.")
-    if _real(path) in map(_real, files):
+    places = Places()
+    if not {places.of(path), *places.around(path)}.isdisjoint(map(places.of, files)):
         raise ValueError(f"{option} {path} would replace an image. Choose another name.")
 
 
+def _names(paths: Sequence[Path], format: str | None) -> list[Path]:
+    """The outputs' names. A raw file keeps its own suffix too, if a twin has taken its stem."""
+    raws = [formats.by_path(path) == formats.NAMED["raw"] for path in paths]
+    names = [_renamed(p, format or "tif" * raw) for p, raw in zip(paths, raws, strict=True)]
+    counts = Counter(str(name).casefold() for name in names)
+    return [
+        name.with_stem(path.name) if raw and counts[str(name).casefold()] > 1 else name
+        for path, name, raw in zip(paths, names, raws, strict=True)
+    ]
+
+
 def _renamed(path: Path, format: str | None) -> Path:
-    if format is None or formats.by_suffix(path.suffix) == formats.by_name(format):
+    if not format:
         return path
-    stem = path.stem if formats.by_suffix(path.suffix) else path.name
-    return path.with_name(f"{stem}.{format.lower().replace('jpeg', 'jpg')}")
+    old, new = formats.by_path(path), formats.by_name(format)
+    suffix = f".{format.lower().replace('jpeg', 'jpg')}"
+    # Only the formats of the extras have suffixes that differ in meaning: a container, or gzip.
+    if old == new and not (new.library and suffix in new.suffixes):
+        return path
+    stem = formats.split_name(path.name)[0] if old else path.name
+    return path.with_name(stem + (suffix if suffix in new.suffixes else new.suffixes[0]))
 
 
-def _check_clashes(jobs: Sequence[Job], searched: Sequence[Path]) -> None:
-    sources = {_real(job.source) for job in jobs}
-    writers: dict[Path, Path] = {}
+def _check_inputs_are_safe(jobs: Sequence[Job], searched: set[Hashable], places: Places) -> None:
+    sources = {places.of(job.source) for job in jobs}
+    holders = set().union(*(places.around(job.source) for job in jobs))
     for job in jobs:
-        target = _real(job.target)
-        if target in sources:
+        place, around = places.of(job.target), places.around(job.target)
+        if place in sources or around & sources:
             raise ValueError(f"The output {job.target} is also an input. Write somewhere else.")
-        if any(map(target.is_relative_to, searched)):
+        if place in holders:
+            raise ValueError(f"The output {job.target} holds an input. Write somewhere else.")
+        if around & searched:
             raise ValueError(f"{job.target} would be an input next time. Write somewhere else.")
-        if target in writers:
+
+
+def _check_targets_differ(jobs: Sequence[Job], places: Places) -> None:
+    by_place: dict[Hashable, Job] = {}
+    by_spelling: dict[str, Job] = {}
+    for job in jobs:
+        real = Path(os.path.realpath(job.target))  # two hard links part once either is replaced
+        first = by_place.setdefault((places.of(real.parent), real.name), job)
+        alike = by_spelling.setdefault(unicodedata.normalize("NFC", str(real)).casefold(), job)
+        if first is job and alike is not job and ignores_case(job.target):
+            first = alike
+        if first is not job:
             raise ValueError(
-                f"{writers[target]} and {job.source} would both be written to {job.target}. "
+                f"{first.source} and {job.source} would both be written to {job.target}. "
                 "Rename one, or denoise them separately."
             )
-        writers[target] = job.source
-
-
-def _walk(folder: Path, barred: set[Path]) -> Iterator[Path]:
-    """The files that are not hidden, by name; and any folder that cannot be listed, to report."""
-    if _real(folder) in barred:
-        return
-    try:
-        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-    except OSError:
-        yield folder
-        return
-    for path in paths:
-        if path.is_dir():
-            yield from _walk(path, barred | {_real(folder)})  # a link may lead back up
-        else:
-            yield path
-
-
-def _real(path: Path) -> Path:
-    return Path(os.path.realpath(path))

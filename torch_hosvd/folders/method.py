@@ -34,8 +34,6 @@ class Method:
     ) -> Self:
         """Make a method by its name; the learned one perhaps with a user's own ``weights``."""
         if name != "learned":
-            if weights is not None:
-                raise ValueError(f"--method {name} has no weights. Leave out one of the two.")
             return cls(getattr(torch_hosvd, METHODS[name][1])().to(device), device, strength)
         if weights is None:
             return cls(str(preset), device, strength)

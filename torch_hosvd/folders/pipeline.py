@@ -4,18 +4,21 @@ import errno
 import os
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import torch
 
 from torch_hosvd.api import NoiseSummary
+from torch_hosvd.folders import units
 from torch_hosvd.folders.jobs import Job
 from torch_hosvd.folders.method import Method
+from torch_hosvd.folders.pages import Pages
 from torch_hosvd.folders.report import Result, explain
-from torch_hosvd.io import ImageFile, atomic, read_image, write_image
-from torch_hosvd.io.files import check_writable
+from torch_hosvd.io import ImageFile, atomic, formats, read_image
+from torch_hosvd.io.files import check_writable, own_format, save
 
 #: The most samples in a batch, or waiting for one. Larger images fill a GPU by themselves.
 BATCH_SAMPLES = 1 << 25
@@ -27,33 +30,46 @@ class _Work:
 
     job: Job
     image: ImageFile
+    pages: list[torch.Tensor]  # as the denoiser takes them, and then as it returns them
     seconds: float
+    warnings: list[str] = field(default_factory=list)
     found: list[NoiseSummary] = field(default_factory=list)
 
     @property
     def samples(self) -> int:
-        return sum(page.numel() for page in self.image.pages)
+        return sum(page.numel() for page in self.pages)
 
 
 @dataclass
 class Pipeline:
-    """Read, denoise and write, holding only a few files at a time. A failure is a file's own."""
+    """Read, denoise and write, holding only a few files at a time. A failure is a file's own.
+
+    Attributes:
+        history: What the formats that record their making should say.
+        planned: The outputs of all ranks, so that a file need not ask for the rest of its set.
+        finished: Every result so far, with those that an interruption kept from being yielded.
+    """
 
     method: Method
     sigma: float | None = None
     batch_size: int = 1
     overwrite: bool = False
-    quality: int = 95
+    quality: int | None = None
     max_megapixels: float = 500
+    history: str | None = None
+    planned: Container[Path] = ()
+    finished: list[Result] = field(default_factory=list, init=False)
+    _doubted: bool = field(default=False, init=False)
     _disk_full: bool = field(default=False, init=False)
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[Result]:
+    def run(self, jobs: Sequence[Job]) -> Generator[Result, None, None]:
         """Yield one result for each job as it ends, starting with those already done."""
         atomic.sweep(job.target for job in jobs)
         left = []
         for job in jobs:
-            if not self.overwrite and os.path.isfile(job.target):  # only a whole file gets its name
-                yield Result(job, "skipped")
+            # Only a whole output gets its name.
+            if not self.overwrite and (os.path.isfile(job.target) or formats.is_zarr(job.target)):
+                yield self._finish(Result(job, "skipped"))
             else:
                 left.append(job)
         workers = min(self.batch_size, 4)
@@ -76,14 +92,18 @@ class Pipeline:
 
     def _read(self, job: Job) -> _Work | Result:
         if self._disk_full:
-            return Result(job, "failed", error="Not tried, because the disk is full.")
+            return self._finish(Result(job, "failed", error="Not tried, because the disk is full."))
         start = time.perf_counter()
         try:
             image = read_image(job.source, max_megapixels=self.max_megapixels)
             check_writable(image, job.format)
+            pages = list(map(Pages.of(image).plain, image.pages))
         except Exception as error:
-            return _failure(job, error)
-        return _Work(job, image, time.perf_counter() - start)
+            return self._failure(job, error)
+        work = _Work(job, image, pages, time.perf_counter() - start)
+        if self.sigma and not self._doubted and (doubt := units.doubt(self.sigma, pages[0])):
+            self._doubted, work.warnings = True, [doubt]  # once is enough for a folder
+        return work
 
     def _batches(self, items: Iterable[_Work | Result]) -> Iterator[list[_Work] | Result]:
         """Gather files of one size. When too many wait, the size that waited longest goes."""
@@ -92,9 +112,9 @@ class Pipeline:
             if isinstance(item, Result):
                 yield item
                 continue
-            size = item.image.pages[0].shape, item.image.pages[0].dtype
+            size = item.pages[0].shape, item.pages[0].dtype
             waiting.setdefault(size, []).append(item)
-            if sum(len(work.image.pages) for work in waiting[size]) >= self.batch_size:
+            if sum(len(work.pages) for work in waiting[size]) >= self.batch_size:
                 yield waiting.pop(size)
             while (
                 len(waiting) > 4
@@ -106,15 +126,15 @@ class Pipeline:
     def _denoise(self, batch: list[_Work]) -> Sequence[_Work | Result]:
         start = time.perf_counter()
         try:
-            done = self._pages([page for work in batch for page in work.image.pages])
+            done = self._pages([page for work in batch for page in work.pages])
         except Exception as error:
             if len(batch) == 1:
-                return [_failure(batch[0].job, error)]
+                return [self._failure(batch[0].job, error)]
         else:
             share = (time.perf_counter() - start) / len(done)
             for work in batch:
-                count = len(work.image.pages)
-                work.image.pages = [page for page, _ in done[:count]]
+                count = len(work.pages)
+                work.pages = [page for page, _ in done[:count]]
                 work.found = [noise for _, noise in done[:count]]
                 work.seconds += share * count
                 del done[:count]
@@ -139,19 +159,27 @@ class Pipeline:
     def _write(self, work: _Work) -> Result:
         start, job = time.perf_counter(), work.job
         try:
-            format = job.format or work.image.format
-            write_image(job.target, work.image, format=format, quality=self.quality)
+            image, format = work.image, job.format or own_format(work.image)
+            image.pages = list(map(Pages.of(image).restored, work.pages, image.pages))
+            work.warnings += save(
+                job.target, image, format, self.quality, self.planned, self.history
+            )
         except Exception as error:
             self._disk_full |= getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-            return _failure(job, error)
+            return self._failure(job, error)
         finally:
             work.image.pages.clear()  # now, and not once the next file is done
+            work.pages.clear()
         seconds = work.seconds + time.perf_counter() - start
-        return Result(job, "denoised", sorted(work.found)[len(work.found) // 2], seconds)
+        noise = sorted(work.found)[len(work.found) // 2]
+        return self._finish(Result(job, "denoised", noise, seconds, warnings=tuple(work.warnings)))
 
+    def _failure(self, job: Job, error: Exception) -> Result:
+        return self._finish(Result(job, "failed", error=explain(error, job.source)))
 
-def _failure(job: Job, error: Exception) -> Result:
-    return Result(job, "failed", error=explain(error, job.source))
+    def _finish(self, result: Result) -> Result:
+        self.finished.append(result)
+        return result
 
 
 def _ahead(

@@ -11,6 +11,7 @@ import torch
 from torch import distributed
 
 T = TypeVar("T")
+JOINING = timedelta(minutes=5)
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Ranks:
 
     rank: int = 0
     count: int = 1
+    patient: Any = None  # the group in which to wait for the others to finish
 
     def share(self, items: list[T]) -> list[T]:
         """This rank's part of the first rank's list, so that all agree on what the list is."""
@@ -31,7 +33,7 @@ class Ranks:
         """The items of all ranks, once all have finished."""
         parts: list[Any] = [items] * self.count
         if self.count > 1:
-            distributed.all_gather_object(parts, items)
+            distributed.all_gather_object(parts, items, self.patient)
         return [item for part in parts for item in part]
 
 
@@ -41,9 +43,17 @@ def joined() -> Iterator[Ranks]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
         yield Ranks()
         return
-    distributed.init_process_group("gloo", timeout=timedelta(days=7))  # shares may be uneven
     try:
-        yield Ranks(distributed.get_rank(), distributed.get_world_size())
+        distributed.init_process_group("gloo", timeout=JOINING)
+    except RuntimeError as error:
+        raise RuntimeError(
+            f"The {os.environ['WORLD_SIZE']} ranks did not meet, which they must within "
+            f"{JOINING.total_seconds():g} seconds. See whether each has started, and why not. ({error})"
+        ) from error
+    try:
+        # Shares may be very uneven. A rank that dies closes its connection, which ends the wait.
+        patient = distributed.new_group(timeout=timedelta(days=7))
+        yield Ranks(distributed.get_rank(), distributed.get_world_size(), patient)
     finally:
         distributed.destroy_process_group()
 
@@ -54,10 +64,7 @@ def choose_device(name: str) -> torch.device:
         name = "cuda" if torch.cuda.is_available() else "cpu"
     if name == "cuda" and torch.cuda.is_available():
         name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
-    try:
-        device = torch.device(name)
-    except RuntimeError as error:
-        raise ValueError(f"--device {name} is not known. Choose cpu, cuda or cuda:N.") from error
+    device = torch.device(name)
     present = {"cpu": 1, "cuda": torch.cuda.device_count(), "mps": torch.mps.device_count()}
     if (device.index or 0) >= present.get(device.type, 0):
         raise ValueError(f"--device {name} is not available on this machine. Use --device cpu.")

@@ -4,11 +4,13 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from torch_hosvd.api import NoiseSummary
 from torch_hosvd.folders.jobs import Job
 from torch_hosvd.io import atomic
+
+if TYPE_CHECKING:
+    from torch_hosvd.api import NoiseSummary
 
 FORMAT_VERSION = 1
 
@@ -19,9 +21,10 @@ class Result:
 
     job: Job
     outcome: Literal["denoised", "skipped", "failed"]
-    noise: NoiseSummary | None = None
+    noise: "NoiseSummary | None" = None
     seconds: float = 0.0
     error: str | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def explain(error: BaseException, source: Path) -> str:

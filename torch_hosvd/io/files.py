@@ -80,11 +80,18 @@ def save(
     format: str | None,
     quality: int | None,
     planned: Container[Path] = (),
+    history: str | None = None,
 ) -> list[str]:
-    """Do as :func:`write_image`, but return its warnings. ``planned`` files are yet to come."""
+    """Do as :func:`write_image`, but return its warnings.
+
+    ``planned`` files are yet to come, and ``history`` says what was done to the pixels.
+    """
     named = None if format else formats.by_path(path)
-    chosen = formats.by_name(named.name if named else format or _own(image) or path.suffix[1:])
+    chosen = formats.by_name(
+        named.name if named else format or own_format(image) or path.suffix[1:]
+    )
     rasters, metadata = to_rasters(image)
+    metadata = replace(metadata, history=history or metadata.history)
     losses.check_holds(chosen, rasters, metadata)
     if metadata.format == "raw":
         rasters, metadata = formats.NAMED["raw"].codec().develop(rasters, metadata)
@@ -103,10 +110,11 @@ def save(
 
 def check_writable(image: ImageFile, format: str | None) -> None:
     """Raise now what :func:`write_image` would raise once the work is done."""
-    losses.check_holds(formats.by_name(format or _own(image) or ""), *to_rasters(image))
+    losses.check_holds(formats.by_name(format or own_format(image) or ""), *to_rasters(image))
 
 
-def _own(image: ImageFile) -> str | None:
+def own_format(image: ImageFile) -> str | None:
+    """The format in which an image is written back."""
     return "tiff" if image.format == "raw" else image.format
 
 

@@ -4,13 +4,13 @@ Each is known by a pattern of its name, so that it can follow the image under a 
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from torch_hosvd.io import formats
 
 _ANY = (
-    "{stem}{world}", "{name}w", "{stem}.wld", "{stem}.prj", "{name}.aux.xml", "{name}.msk",
+    "{stem}{world}", "{stem}{long_world}", "{stem}.wld", "{stem}.prj", "{name}.aux.xml", "{name}.msk",
     "{stem}.rpb", "{stem}_rpc.txt", "{stem}.imd", "{stem}.xmp", "{name}.xmp", "{name}.json",
 )  # fmt: skip
 _OWN = {
@@ -22,20 +22,21 @@ _OWN = {
 _OVERVIEWS = "{name}.ovr"
 
 
-def find(path: Path, format: str) -> dict[str, Path]:
-    """An image's sidecars, by their patterns."""
-    found = {}
-    for pattern in (*_ANY, *_OWN.get(format, ()), _OVERVIEWS):
-        names = (_name(pattern, path, upper) for upper in (False, True))
-        if sidecar := next(filter(os.path.isfile, map(path.with_name, names)), None):
-            found[pattern] = sidecar
-    return found
+def among(files: Collection[Path], images: Iterable[Path]) -> set[Path]:
+    """Those of ``files`` that are sidecars of ``images``, told by their names."""
+    names = {path.name for path in files}
+    return {
+        image.with_name(name)
+        for image in (images if files else ())
+        for _, name in _candidates(image, getattr(formats.by_path(image), "name", ""))
+        if name in names
+    }
 
 
 def read(path: Path, format: str) -> tuple[tuple[tuple[str, bytes], ...], tuple[str, ...]]:
     """The sidecars that stay true of new pixels, with their contents; and names for the others."""
     kept, left_out = [], []
-    for pattern, sidecar in find(path, format).items():
+    for pattern, sidecar in _find(path, format).items():
         # Overviews show the old pixels, and a raw file's settings would develop the picture twice.
         if pattern == _OVERVIEWS or format == "raw" or not os.access(sidecar, os.R_OK):
             left_out.append(f"sidecar {sidecar.name}")
@@ -51,7 +52,7 @@ def write(draft: Path, path: Path, sidecars: Iterable[tuple[str, bytes]]) -> lis
     """
     left_out = []
     for pattern, content in sidecars:
-        place = path.with_name(_name(pattern, path))
+        place = path.with_name(pattern.format_map(_fields(path)))
         if not os.path.lexists(place):
             draft.with_name(place.name).write_bytes(content)
         elif not place.is_file() or place.read_bytes() != content:
@@ -59,9 +60,26 @@ def write(draft: Path, path: Path, sidecars: Iterable[tuple[str, bytes]]) -> lis
     return left_out
 
 
-def _name(pattern: str, path: Path, upper: bool = False) -> str:
+def _find(path: Path, format: str) -> dict[str, Path]:
+    """An image's sidecars, by their patterns."""
+    found: dict[str, Path] = {}
+    for pattern, name in _candidates(path, format):
+        if pattern not in found and os.path.isfile(path.with_name(name)):
+            found[pattern] = path.with_name(name)
+    return found
+
+
+def _candidates(path: Path, format: str) -> Iterator[tuple[str, str]]:
+    """Each pattern with its name, in small letters and in capitals."""
+    fields = _fields(path)
+    capitals = {k.upper(): v.upper() if "world" in k else v for k, v in fields.items()}
+    for pattern in (*_ANY, *_OWN.get(format, ()), _OVERVIEWS):
+        yield pattern, pattern.format_map(fields)
+        yield pattern, pattern.upper().format_map(capitals)
+
+
+def _fields(path: Path) -> dict[str, str]:
     stem, suffix = formats.split_name(path.name)
-    world = f".{suffix[1:2]}{suffix[-1:]}w".lower()
-    if upper:
-        return pattern.upper().format(STEM=stem, NAME=path.name, WORLD=world.upper())
-    return pattern.format(stem=stem, name=path.name, world=world)
+    suffix = suffix[1:].lower()
+    worlds = {"world": f".{suffix[:1]}{suffix[-1:]}w", "long_world": f".{suffix}w"}
+    return {"stem": stem, "name": path.name, **worlds}

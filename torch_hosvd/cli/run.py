@@ -1,0 +1,94 @@
+"""One run of ``denoise``: its progress, its summary and its report, however it ends."""
+
+from collections import Counter
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torch_hosvd.cli.progress import Progress
+from torch_hosvd.cli.signals import stoppable
+from torch_hosvd.cli.streams import Streams
+from torch_hosvd.cli.terminal import complain, say
+from torch_hosvd.folders.jobs import Job
+from torch_hosvd.folders.report import Result, write_report
+from torch_hosvd.io.atomic import sweep
+
+if TYPE_CHECKING:
+    from torch_hosvd.folders.pipeline import Pipeline
+
+
+@dataclass
+class Run:
+    """A pipeline, and how to tell of its work. ``others`` counts the files that are no images."""
+
+    pipeline: "Pipeline"
+    streams: Streams
+    report: Path | None
+    others: int
+    quiet: bool
+
+    def do(self, jobs: list[Job]) -> bool:
+        """Do this rank's share of the jobs, and return whether the process succeeds."""
+        from torch_hosvd.folders.ranks import joined
+
+        with joined() as ranks:
+            mine, results = ranks.share(jobs), self.pipeline.finished
+            if ranks.rank > 0:
+                with stoppable():
+                    self._denoise(mine, bar=False)
+                ranks.gather(results)
+                return True  # torchrun ends every rank once one fails, so only the first may
+            sweep(filter(None, [self.report]))
+            self._record([])  # a report that cannot be written fails before the work
+            try:
+                with stoppable():
+                    try:
+                        self._denoise(mine, bar=ranks.count == 1)
+                        self._record(results)
+                    except BaseException:  # even a signal that falls in the report's own writing
+                        self._record(results)
+                        raise
+                if ranks.count > 1:  # Python handles no signal in this wait, so one must kill it
+                    self._record(results := ranks.gather(results))
+            finally:
+                self._summarise(results)
+        return not any(result.error for result in results)
+
+    def _denoise(self, jobs: list[Job], bar: bool) -> None:
+        progress = Progress("Denoising", len(jobs), quiet=self.quiet, bar=bar)
+        with progress, closing(self.pipeline.run(jobs)) as results:
+            for result in results:
+                shown = self._shown(result)
+                for warning in result.warnings:
+                    complain(f"{shown.job.source}: {warning}", "warning")
+                if result.outcome == "skipped":
+                    progress.skip()
+                elif result.outcome == "failed":
+                    progress.advance(f"{shown.job.source}: failed")
+                else:
+                    progress.advance(f"{shown.job.source}: {result.noise}, {result.seconds:.2f} s")
+                    self.streams.send(result.job.target)
+
+    def _shown(self, result: Result) -> Result:
+        source, target = map(self.streams.shown, (result.job.source, result.job.target))
+        return replace(result, job=Job(source, target))
+
+    def _sorted(self, results: list[Result]) -> list[Result]:
+        return sorted(map(self._shown, results), key=lambda result: result.job.source)
+
+    def _record(self, results: list[Result]) -> None:
+        if self.report:
+            write_report(self.report, self._sorted(results))
+
+    def _summarise(self, results: list[Result]) -> None:
+        for result in self._sorted([result for result in results if result.error]):
+            complain(f"{result.job.source}: {result.error}")
+        counts = Counter[str](result.outcome for result in results)
+        summary = "{denoised} denoised, {skipped} skipped, {failed} failed.".format_map(counts)
+        if counts["skipped"]:
+            summary += " Skipped outputs exist already; --overwrite replaces them."
+        if self.others:
+            summary += f" Other files, left alone: {self.others}."
+        if not self.quiet:
+            say(summary, error=self.streams.takes_stdout)

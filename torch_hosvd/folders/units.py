@@ -1,0 +1,28 @@
+"""Noticing a ``--sigma`` that is meant for another scale."""
+
+import numpy as np
+from torch import Tensor
+
+_FAR = 25  # times below what a page shows; the scales in use are 255 or more apart
+
+
+def doubt(sigma: float, page: Tensor) -> str | None:
+    """A warning if a positive ``sigma`` would leave a ``(C, H, W)`` page as it is, or erase it."""
+    values = page.numpy()
+    if values.shape[2] < 3:
+        return None
+    low, high = float(values.min()), float(values.max())
+    rows = values[:, :: max(1, values.shape[1] // 64)].astype(np.float64)
+    # A second difference of white noise has √6 of its deviation, and a median of 0.67 of that.
+    with np.errstate(all="ignore"):  # the denoiser reports values that are not finite
+        rough = np.median(np.abs(np.diff(rows, 2))) / 1.65
+    if sigma > 2 * (high - low) > 0:
+        effect = "drowns the picture"
+    elif sigma * _FAR < rough or (values.dtype.kind != "f" and sigma < 0.25):
+        effect = "changes next to nothing"
+    else:
+        return None
+    return (
+        f"--sigma {sigma:g} {effect}: it is in the file's own units, and these values run from "
+        f"{low:g} to {high:g}. Scale it: 0.04 of white is 10 in 8 bits, and 2600 in 16."
+    )
