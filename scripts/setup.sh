@@ -1,23 +1,32 @@
-# Sourced by the scripts beside it. `setup [EXTRA]` installs the project into .venv, unless that is
-# already done for this pyproject.toml. Set BASE_PYTHON to choose the interpreter.
+# Sourced by the scripts beside it. `setup [EXTRA [PIP OPTION...]]` installs the project into .venv,
+# unless that is already done for this pyproject.toml. Set BASE_PYTHON to choose the interpreter.
 set -euo pipefail
 
 ROOT="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
-PYTHON="$ROOT/.venv/bin/python"
+VENV="$ROOT/.venv"
 
 setup() {
-    local extra="${1:-}" base="${BASE_PYTHON:-python3}"
-    local stamp="$ROOT/.venv/installed-${extra:-base}.toml"
-    if [ ! -x "$PYTHON" ]; then
+    local extra="${1:-}" base
+    local stamp="$VENV/installed-${extra:-base}.toml"
+    case "$OSTYPE" in
+        msys* | cygwin*) PYTHON="$VENV/Scripts/python.exe" base="${BASE_PYTHON:-python}" ;;
+        *) PYTHON="$VENV/bin/python" base="${BASE_PYTHON:-python3}" ;;
+    esac
+    if [ -x "$PYTHON" ] && cmp -s "$ROOT/pyproject.toml" "$stamp"; then
+        return
+    fi
+    echo "Installing into $VENV; the first time takes a few minutes." >&2
+    if [ -x "$PYTHON" ]; then
+        "$PYTHON" "$ROOT/scripts/forget_broken.py"
+    fi
+    if [ ! -f "$VENV/pyvenv.cfg" ] || ! "$PYTHON" -m pip --version >/dev/null 2>&1; then
         if ! "$base" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
             echo "torch-hosvd needs Python 3.11 or later. Set BASE_PYTHON to one." >&2
             exit 1
         fi
-        "$base" -m venv "$ROOT/.venv"
+        rm -f "$VENV"/installed-*.toml
+        "$base" -m venv "$VENV"
     fi
-    if ! cmp -s "$ROOT/pyproject.toml" "$stamp"; then
-        echo "Installing into $ROOT/.venv; the first time takes a few minutes." >&2
-        "$PYTHON" -m pip install --quiet --editable "$ROOT${extra:+[$extra]}"
-        cp "$ROOT/pyproject.toml" "$stamp"
-    fi
+    (cd "$ROOT" && "$PYTHON" -m pip install --quiet "${@:2}" --editable ".${extra:+[$extra]}")
+    cp "$ROOT/pyproject.toml" "$stamp"  # last, so that only a finished installation is trusted
 }

@@ -1,4 +1,4 @@
-# The README's test command on three systems. This workflow has not run yet.
+# The README's test command on three systems, and the lowest versions on one. This workflow has not run yet.
 name: test
 
 on:
@@ -27,3 +27,13 @@ jobs:
         env:
           BASE_PYTHON: python
           PYTHONUTF8: "1"
+
+  lowest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: scripts/test-lowest

@@ -14,11 +14,19 @@ from torch_hosvd.io import read_image
 from torch_hosvd.io.formats import tiff_pages
 
 
+def packed(pixels, pieces, bits):
+    """tifffile's arguments for these strips or tiles. Only its latest releases can pack them."""
+    digits = (piece[..., None] >> np.arange(bits)[::-1] & 1 for piece in pieces)
+    data = (np.packbits(piece.reshape(len(piece), -1), axis=1).tobytes() for piece in digits)
+    return {"data": data, "shape": pixels.shape, "dtype": pixels.dtype}
+
+
 @pytest.mark.parametrize("kind", TIFFS)
 def test_tiff_keeps_its_layout(tmp_path, kind):
     pixels, options = TIFFS[kind]
     source = tmp_path / "in.tif"
-    tifffile.imwrite(source, pixels, resolution=(12.5, 25), resolutionunit="centimeter", **options)
+    data = packed(pixels, [pixels], 12) if kind == "packed 12 bits" else {"data": pixels}
+    tifffile.imwrite(source, resolution=(12.5, 25), resolutionunit="centimeter", **data, **options)
     assert sum(page.numel() for page in read_image(source).pages) == pixels.size
     with tifffile.TiffFile(source) as old, tifffile.TiffFile(target := copy(source)) as new:
         np.testing.assert_array_equal(new.asarray(), old.asarray(), strict=True)
@@ -122,7 +130,10 @@ def test_packed_samples_keep_their_bits(tmp_path, order, bits):
 def test_packed_colour_in_tiles(tmp_path, planar):
     pixels = random(*((20, 21, 3) if planar == "contig" else (3, 20, 21)), dtype="u2", top=1023)
     options = {"photometric": "rgb", "planarconfig": planar, "bitspersample": 10, "tile": (16, 16)}
-    tifffile.imwrite(source := tmp_path / "in.tif", pixels, **options)
+    planes = [pixels] if planar == "contig" else pixels[..., None]
+    padded = (np.pad(plane, ((0, 12), (0, 11), (0, 0))) for plane in planes)
+    tiles = [plane[y : y + 16, x : x + 16] for plane in padded for y in (0, 16) for x in (0, 16)]
+    tifffile.imwrite(source := tmp_path / "in.tif", **packed(pixels, tiles, 10), **options)
     np.testing.assert_array_equal(tifffile.imread(copy(source)), pixels)
 
 

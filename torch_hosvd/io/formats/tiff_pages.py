@@ -74,8 +74,9 @@ def options_for(raster: Raster, metadata: Metadata) -> Options:
 def decode(page: TiffPage) -> np.ndarray:
     """A page's samples as ``(planes, 1, H, W, interleaved samples)``."""
     stored = page.asarray(squeeze=False, maxworkers=1)
-    if page.bitspersample == 24 and _is_packed(page) and page.parent.byteorder == ">":
-        one = imagecodecs.packints_decode(b"\0\0\1", ">u4", 24)[0]  # some releases turn it round
+    if page.bitspersample == 24 and _is_packed(page):
+        # Each release of imagecodecs turns the samples round in one of the two byte orders.
+        one = imagecodecs.packints_decode(b"\0\0\1", f"{page.parent.byteorder}u4", 24)[0]
         return stored if one == 1 else stored.byteswap()
     return stored
 
