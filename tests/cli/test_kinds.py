@@ -81,6 +81,28 @@ def test_a_raw_file_is_developed_beside_its_twin(run):
     assert result[8:-8, 8:-8].std() < noisy[8:-8, 8:-8].std() / 3
 
 
+def test_a_mosaic_of_six_by_six(run):
+    pattern = ["RGB".index(colour) for colour in "GGRGGBGGBGGRBRGRBGGGBGGRGGRGGBRBGBRG"]
+    for side in (516, 66):  # LibRaw develops none below 512
+        mosaic = np.random.default_rng(0).normal(1000, 60, (side, side)).astype("uint16")
+        write_dng(f"{side}.dng", mosaic, pattern)
+    flags = ["--preset", "fast", "--sigma", 60]
+    assert "LibRaw cannot develop it" in run("denoise", "66.dng", "-o", "a.tif", *flags).err
+    assert run("denoise", "516.dng", "-o", "a.tif", *flags).code == 0
+    assert run("denoise", "516.dng", "-o", "noisy.tif", *flags, "--strength", 0).code == 0
+    result, noisy = (tifffile.imread(name)[16:-16, 16:-16] for name in ("a.tif", "noisy.tif"))
+    assert result.std() < noisy.std() / 3
+
+
+def test_a_report_replaces_an_old_report_but_no_sidecar(run):
+    nibabel.Nifti1Image(pair(1)[1], np.eye(4)).to_filename("a.nii")
+    command = ["denoise", "a.nii", "-o", "out", "--report", "a.json"]
+    assert [run(*command).code, run(*command).code] == [0, 0]
+    Path("a.json").write_text(echo := '{"EchoTime": 0.03}')
+    assert run(*command).code == 2
+    assert Path("a.json").read_text() == echo
+
+
 def test_a_folder_of_every_kind_comes_back_in_kind_and_resumes(run):
     os.mkdir("in")
     clean, noisy = pair(1)

@@ -10,6 +10,7 @@ from torch_hosvd.cli import options
 from torch_hosvd.cli.run import Run
 from torch_hosvd.cli.streams import Streams
 from torch_hosvd.folders.jobs import check_spares, plan
+from torch_hosvd.folders.report import check_report
 
 
 def command(
@@ -73,8 +74,9 @@ def command(
             sources = streams.inputs(inputs)
             jobs, others = plan(sources, streams.output(output, sources), format)
             if report:
-                spared = [path for job in jobs for path in (job.source, job.target)]
-                check_spares(report, [*spared, *filter(None, [weights])], "--report")
+                check_report(report, jobs)
+            if report and weights:
+                check_spares(report, [weights], "--report")
 
         import torch
 

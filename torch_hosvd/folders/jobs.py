@@ -62,7 +62,9 @@ def check_spares(path: Path, files: Sequence[Path], option: str) -> None:
         raise ValueError(f"{option} {path} is a folder or a device. Name a file.")
     places = Places()
     if not {places.of(path), *places.around(path)}.isdisjoint(map(places.of, files)):
-        raise ValueError(f"{option} {path} would replace an image. Choose another name.")
+        raise ValueError(
+            f"{option} {path} would replace an image or an input. Choose another name."
+        )
 
 
 def _names(paths: Sequence[Path], format: str | None) -> list[Path]:

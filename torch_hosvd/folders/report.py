@@ -1,13 +1,13 @@
 """What became of each file, and the JSON Lines that record it."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from torch_hosvd.folders.jobs import Job
-from torch_hosvd.io import atomic
+from torch_hosvd.folders.jobs import Job, check_spares
+from torch_hosvd.io import atomic, sidecars
 
 if TYPE_CHECKING:
     from torch_hosvd.api import NoiseSummary
@@ -34,6 +34,18 @@ def explain(error: BaseException, source: Path) -> str:
         elsewhere = error.filename not in (None, str(source))
         text = f"Cannot write {error.filename}: " * elsewhere + f"{error.strerror}."
     return " ".join(text.removeprefix(f"{source}: ").split())
+
+
+def check_report(path: Path, jobs: Sequence[Job]) -> None:
+    """Refuse a report that would replace an image, or a sidecar such as a NIfTI's ``.json``."""
+    check_spares(path, [file for job in jobs for file in (job.source, job.target)], "--report")
+    if path.is_file() and path.suffix.lower() == ".json":
+        sources = [job.source.parent.resolve() / job.source.name for job in jobs]
+        is_report = not path.stat().st_size or b'"outcome": ' in path.read_bytes()
+        if not is_report and sidecars.among({path.resolve()}, sources):
+            raise ValueError(
+                f"--report {path} would replace an image's sidecar. Choose another name."
+            )
 
 
 def write_report(path: Path, results: Iterable[Result]) -> None:

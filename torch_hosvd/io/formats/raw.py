@@ -39,9 +39,15 @@ def develop(rasters: list[Raster], metadata: Metadata) -> Contents:
         values = _values(raw)
         new = stacks.join(rasters, values.shape, "YXS")
         values[...] = new.round().clip(0, 65535) if new.dtype.kind == "f" else new
-        picture = raw.postprocess(
-            use_camera_wb=True, no_auto_bright=True, gamma=_SRGB_CURVE, output_bps=16
-        )
+        try:
+            picture = raw.postprocess(
+                use_camera_wb=True, no_auto_bright=True, gamma=_SRGB_CURVE, output_bps=16
+            )
+        except rawpy.LibRawError as error:
+            raise ValueError(
+                f"LibRaw cannot develop it ({type(error).__name__}). "
+                "Develop it to a TIFF with another program, and denoise that."
+            ) from error
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     undated = profile[:24] + b"\x07\xd0\0\1\0\1" + bytes(6) + profile[36:]  # so that runs repeat
     return [Raster(picture)], replace(
