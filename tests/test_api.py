@@ -35,7 +35,7 @@ def test_every_dtype_comes_back_rounded(array, dtype):
 def test_integers_saturate_and_never_wrap(dtype):
     low, high = torch.iinfo(dtype).min, torch.iinfo(dtype).max
     bright = torch.rand(40, 1).expand(40, 40) > 0.5
-    image = torch.where(bright, torch.tensor(high, dtype=dtype), torch.tensor(low, dtype=dtype))
+    image = torch.where(bright, high, low).to(dtype)
     result = denoise(image, (high - low) / 8)
     assert result.dtype == dtype
     assert (result.double() - image.double()).abs().max() < (high - low) / 4
