@@ -10,8 +10,9 @@ import pdoc
 import torch_hosvd
 
 # pdoc reads a module's dictionary, which lacks the names that load on first use.
-public = {name: getattr(torch_hosvd, name) for name in dir(torch_hosvd)}
-vars(torch_hosvd).update(public)
+for package in (torch_hosvd.io, torch_hosvd):
+    public = {name: getattr(package, name) for name in dir(package)}
+    vars(package).update(public)
 modules = [value.__name__ for value in public.values() if isinstance(value, ModuleType)]
 
 warnings.filterwarnings("error", module="pdoc")

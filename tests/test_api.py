@@ -109,12 +109,12 @@ def test_the_route_reports_each_images_noise_in_order():
     colour = [add_noise(photo(3, 72), sigma) for sigma in (0.03, 0.12)]
     batch = torch.cat([colour[0], add_noise(photo(1, 72), 0.06).expand(1, 3, -1, -1), colour[1]])
     result, found = api.run(batch, "fast")
-    assert found == [(model.sigma, model.kind) for model in map(estimate_noise, batch)]
+    assert found == [(pytest.approx(m.sigma), m.kind, ()) for m in map(estimate_noise, batch)]
     assert torch.equal(result, denoise(batch, preset="fast"))
     sigmas = pytest.approx([0.03, 0.06, 0.12], rel=0.15)
     assert [noise.sigma for noise in api.run(batch, HOSVD(wiener=False))[1]] == sigmas
     assert [noise.sigma for noise in api.run(batch, "fast", [0.03, 0.06, 0.12])[1]] == sigmas
-    assert api.run(batch, "fast", 0.1, strength=2)[1] == [(0.1, "white")] * 3
+    assert api.run(batch, "fast", 0.1, strength=2)[1] == [(0.1, "white", ())] * 3
 
 
 @pytest.mark.parametrize("sigma", [20, None])

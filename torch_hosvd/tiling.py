@@ -74,6 +74,11 @@ class Tile:
         return [column - left for column in self.grid_columns]
 
     @property
+    def corner(self) -> tuple[int, int]:
+        """The row and column at which :meth:`crop` starts."""
+        return self.grid_rows[0] - self.rows[0], self.grid_columns[0] - self.columns[0]
+
+    @property
     def groups(self) -> int:
         """How many references it has, in all its images."""
         return len(self.images) * len(self.grid_rows) * len(self.grid_columns)

@@ -12,7 +12,7 @@ from benchmarks.protocol import load_folder, psnr, table
 from torch_hosvd import Anscombe, LearnedHOSVD, NoiseModel, denoise
 from torch_hosvd.noise import spectrum, synthesis
 
-TITLE = "Unknown noise"
+TITLE = "Simulated noise, unknown to the denoiser"
 
 
 def tensors(folder: Path) -> list[torch.Tensor]:
@@ -22,24 +22,21 @@ def tensors(folder: Path) -> list[torch.Tensor]:
     ]
 
 
-def scores(images: Sequence[torch.Tensor], corrupt: Callable, informed: Callable | None) -> list:
+def scores(images: Sequence[torch.Tensor], corrupt: Callable, informed: Callable) -> list:
     """Mean PSNR of the noisy images, the blind results and the informed ones; the mean's worst drift."""
     rows, drift = [], 0.0
     for index, clean in enumerate(images):
         noisy = corrupt(clean, seed=index)
-        results = [noisy, denoise(noisy), *([informed(noisy)] if informed else [])]
+        results = [noisy, denoise(noisy), informed(noisy)]
         rows.append([psnr(result.numpy(), clean.numpy()) for result in results])
         drift = max(drift, abs(float(results[1].mean() / clean.mean()) - 1))
     means = list(map(statistics.fmean, zip(*rows, strict=True)))
-    return [*means, f"{drift:.1%}"] if informed else [*means, "", ""]
+    return [*means, f"{drift:.1%}"]
 
 
 def run(data: Path) -> str:
     set12, kodak, denoiser = tensors(data / "set12"), tensors(data / "kodak"), LearnedHOSVD()
-    shots, truths = tensors(data / "camera" / "noisy"), tensors(data / "camera" / "clean")
-    rows = [
-        ["PolyU, 30 real pairs, also tuned on", *scores(truths, lambda _, seed: shots[seed], None)]
-    ]
+    rows = []
     for name, images, levels in ("Set12", set12, (10, 25, 50)), ("Kodak", kodak, (10, 50)):
         for sigma in levels:
             found = scores(

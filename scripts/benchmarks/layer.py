@@ -15,8 +15,9 @@ TITLE = "Gradients, small images and blind denoising"
 # Prints the seconds of a forward pass, those of forward and backward, and its peak memory.
 PROGRAM = """
 import time, torch, torch_hosvd
-denoiser, x = torch_hosvd.{method}(backend="eigh"), torch.rand(8, 3, 128, 128)
-denoiser(x[:1, :, :32, :32].requires_grad_(), 0.2).sum().backward()
+denoiser, x = torch_hosvd.{method}, torch.rand(8, 3, 128, 128)
+denoiser(x.clone().requires_grad_(), 0.2).sum().backward()
+denoiser(x, 0.2)
 start = time.perf_counter()
 denoiser(x, 0.2)
 middle = time.perf_counter()
@@ -28,13 +29,11 @@ print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 
 def run(data: Path) -> str:
     rows = []
-    for method in ("LearnedHOSVD", "HOSVD"):
+    for method in ('LearnedHOSVD("fast")', "LearnedHOSVD()", "HOSVD()"):
         output = subprocess.check_output([sys.executable, "-c", PROGRAM.format(method=method)])
         forward, both, peak = map(float, output.split())
-        rows.append([method, forward, both, f"{both / forward:.2f}×", peak / 1e9])
-    gradients = table(
-        ["8×3×128×128, `eigh`", "forward, s", "and backward, s", "ratio", "peak GB"], rows
-    )
+        rows.append([f"`{method}`", forward, both, f"{both / forward:.2f}×", peak / 1e9])
+    gradients = table(["8×3×128×128", "forward, s", "and backward, s", "ratio", "peak GB"], rows)
 
     clean = samples.load("astronaut")
     noisy = synthesis.white(clean, 0.1)

@@ -224,8 +224,9 @@ def test_failures_are_listed_and_the_others_go_on(run):
         "sigma",
         "seconds",
         "error",
+        "warnings",
     ]
-    assert (line["version"], line["output"], line["noise"]) == (1, "out/a.jpg", "white")
+    assert (line["version"], line["output"], line["noise"]) == (2, "out/a.jpg", "white")
 
 
 def test_a_full_disk_stops_the_work_and_a_second_run_does_the_rest(run, monkeypatch):

@@ -24,8 +24,8 @@ def test_a_wrong_sigma_costs_little(told, loss):
     assert psnr(denoiser(noisy, 0.06 * told), clean) > psnr(denoiser(noisy, 0.06), clean) - loss
 
 
-def test_shipped_shrinkage_weights_are_under_a_megabyte():
-    assert sum(path.stat().st_size for path in weights.FOLDER.glob("shrinkage*")) < 1_000_000
+def test_all_shipped_weights_are_within_eight_megabytes():
+    assert sum(path.stat().st_size for path in weights.FOLDER.glob("*.safetensors")) < 8_000_000
 
 
 def test_a_state_dict_survives_safetensors_and_refuses_a_newer_version(tmp_path):

@@ -4,12 +4,19 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 
 from tests.helpers import photo, psnr
-from torch_hosvd import HOSVD, Anscombe, LearnedHOSVD, Whitened, denoise, estimate_noise, samples
-from torch_hosvd.learned import blind
-from torch_hosvd.learned.model import shipped
+from torch_hosvd import (
+    HOSVD,
+    Anscombe,
+    LearnedHOSVD,
+    Whitened,
+    denoise,
+    estimate_noise,
+    estimate_sigma,
+    samples,
+)
+from torch_hosvd.learned import steps
 from torch_hosvd.noise import synthesis
 from torch_hosvd.noise.anscombe import anscombe, inverse_anscombe
-from torch_hosvd.noise.whitening import whitened
 
 
 @pytest.mark.parametrize("count", [0.2, 1, 5, 20])
@@ -26,7 +33,7 @@ def test_anscombe_beats_one_sigma_and_needs_no_parameters(inner):
     clean = photo(1, 256)
     noisy = synthesis.poisson_gaussian(clean, 0.05, 0.01) + 3
     known = Anscombe(inner, gain=0.05, offset=3)(noisy, 0.01) - 3
-    assert psnr(known, clean) > psnr(inner(noisy) - 3, clean) + 1
+    assert psnr(known, clean) > psnr(inner(noisy, estimate_sigma(noisy)) - 3, clean) + 1
     assert known.mean().item() == pytest.approx(clean.mean().item(), rel=0.01)
     assert psnr(Anscombe(inner)(noisy) - 3, clean) > psnr(known, clean) - 0.3
 
@@ -58,7 +65,7 @@ def test_wrappers_refuse_a_class(wrapper):
 def test_a_simulated_cameras_noise_is_removed(channels):
     noisy, clean = synthesis.camera(photo(channels, 200)[0], 0.04, seed=1)
     assert psnr(denoise(noisy), clean) > max(
-        psnr(noisy, clean) + 3, psnr(LearnedHOSVD()(noisy), clean) + 2
+        psnr(noisy, clean) + 3, psnr(LearnedHOSVD()(noisy, estimate_sigma(noisy)), clean) + 2
     )
 
 
@@ -138,7 +145,7 @@ def test_blind_results_are_bit_identical_and_seamless(kind, monkeypatch):
         torch.set_num_threads(threads)
         results.append(denoise(noisy, preset="fast"))
     assert torch.equal(*results)
-    monkeypatch.setattr(blind, "PART", 140)
+    monkeypatch.setattr(steps, "PART", 140)
     assert psnr(denoise(noisy, preset="fast"), results[0]) > 48
 
 
@@ -164,6 +171,5 @@ def test_colour_blotches_wider_than_a_patch_are_weakened():
     noisy, clean = synthesis.camera(torch.full((3, 192, 192), 0.5), 0.02, seed=1)
     blotches = synthesis.blur(torch.randn(1, 192, 192), 5)
     noisy = noisy + torch.tensor([1, 0, -1]).view(3, 1, 1) * blotches * 0.004 / blotches.std()
-    model = estimate_noise(noisy)
-    one_scale = whitened(shipped("fast", noisy.device, "camera"), noisy[None], model)[0]
-    assert psnr(denoise(noisy, preset="fast"), clean) > psnr(one_scale, clean) + 0.5
+    left = synthesis.blur(denoise(noisy, preset="fast") - clean, 3)
+    assert left.std() < 0.8 * synthesis.blur(noisy - clean, 3).std()

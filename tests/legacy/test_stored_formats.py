@@ -17,13 +17,14 @@ import torch
 from torch import nn
 
 import torch_hosvd
-from tests.helpers import OTHER_PLAN
+from tests.helpers import OTHER_PLAN, photo, psnr
 from torch_hosvd import LearnedHOSVD, NoiseModel, SOSBoosting, gmm, io, weights
 from torch_hosvd.cli import main
 from torch_hosvd.core import custom_op
 from torch_hosvd.learned import files
+from torch_hosvd.legacy import gauge
 from torch_hosvd.names import PRESETS
-from torch_hosvd.noise import gauge
+from torch_hosvd.noise import synthesis
 
 new_enough = pytest.mark.skipif(torch.__version__ < "2.14", reason="torch 2.14 saved the programs")
 
@@ -96,8 +97,13 @@ def test_a_prior_its_state_dict_and_its_checkpoint():
 
 def test_a_noise_gauge():
     network = gauge.Gauge()
-    network.load_state_dict(weights.load("gauge.safetensors", gauge.KIND, 1)[0])
+    network.load_state_dict(weights.load("gauge.safetensors", "noise gauge", 1)[0])
     check("gauge", network(gauge.features(gauge.opponent_blocks(noisy())))[0])
+    shot, clean = synthesis.camera(photo(3, 200)[0], 0.04, seed=1)
+    model = torch_hosvd.estimate_noise(shot, gauge="gauge.safetensors")
+    assert model.map is None
+    assert model != torch_hosvd.estimate_noise(shot)
+    assert psnr(torch_hosvd.denoise(shot, noise=model), clean) > psnr(shot, clean)
 
 
 def test_noise_models():

@@ -1,9 +1,10 @@
 import pytest
 import torch
 
-from tests.helpers import add_noise, photo
+from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import HOSVD, LearnedHOSVD, backends, tiling
 from torch_hosvd.backends import TorchBackend
+from torch_hosvd.learned import files, steps
 from torch_hosvd.stage import HardThreshold, Nearest, Stage
 
 
@@ -33,6 +34,22 @@ def test_refiner_tiles_leave_no_seams(step, monkeypatch):
     monkeypatch.setattr(tiling, "CPU_BUDGET", 1)
     with torch.no_grad():
         torch.testing.assert_close(refiner(*arguments, overwrite=True), whole, atol=1e-12, rtol=0)
+
+
+def test_the_networks_parts_leave_no_seams(monkeypatch):
+    noisy, denoiser = add_noise(photo(size=300)), LearnedHOSVD(weights=files.BLIND)
+    whole = denoiser(noisy, 0.1)
+    monkeypatch.setattr(steps, "PART", 150)
+    assert len(steps.parts(noisy)) == 4
+    assert (denoiser(noisy, 0.1) - whole).square().mean((0, 1, 2)).sqrt().max() < 2e-3
+
+
+def test_bfloat16_agrees_with_float32(monkeypatch):
+    clean, scores = photo(3, 160), []
+    for allowed in "01":
+        monkeypatch.setenv("TORCH_HOSVD_BFLOAT16", allowed)
+        scores.append(psnr(LearnedHOSVD("best", weights=files.BLIND)(add_noise(clean), 0.1), clean))
+    assert abs(scores[0] - scores[1]) < 0.02
 
 
 def test_tiles_shrink_when_memory_runs_out(monkeypatch):
@@ -67,3 +84,9 @@ def test_fixed_factors_replace_the_hosvd():
         noisy, backends.choose(noisy, "fused")
     )
     torch.testing.assert_close(result, torch.where(noisy > 1, noisy, 0))
+
+
+def test_every_parameter_of_the_second_architecture_gets_a_gradient_with_a_sigma():
+    denoiser = LearnedHOSVD(weights=files.BLIND).requires_grad_()
+    denoiser(add_noise(photo(3, 21)), 0.1).sum().backward()
+    assert all(parameter.grad.isfinite().all() for parameter in denoiser.parameters())

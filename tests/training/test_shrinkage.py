@@ -3,12 +3,15 @@ import shutil
 import pytest
 import torch
 
-from tests.helpers import add_noise, photo, psnr
-from torch_hosvd import LearnedHOSVD, samples, weights
-from torch_hosvd.backends import TorchBackend
+from tests.helpers import OTHER_PLAN, add_noise, photo, psnr
+from torch_hosvd import LearnedHOSVD, estimate_noise, samples
 from torch_hosvd.cli import main
-from torch_hosvd.learned.files import SHIPPED, WHITE, load_network
+from torch_hosvd.io import write_image
+from torch_hosvd.learned.files import BLIND, build, load_network, save_network
 from torch_hosvd.noise import gauge
+from torch_hosvd.training import shrinkage
+from torch_hosvd.training.examples import Source
+from torch_hosvd.training.photos import read_pairs
 from torch_hosvd.training.shrinkage import Recipe, train
 from torch_hosvd.training.soap import Soap
 
@@ -32,39 +35,62 @@ def test_the_command_learns_to_denoise_from_scratch(folder, tmp_path, capsys):
     assert main(arguments) == 2  # it would overwrite
 
 
-def test_a_resumed_run_ends_with_the_same_weights(tmp_path):
+def test_a_resumed_run_ends_with_the_same_weights(tmp_path, monkeypatch):
+    monkeypatch.setattr(shrinkage, "ROUND", 3)
     photos = [samples.load("chelsea")]
-    recipe = Recipe("fast", start=WHITE, rule_updates=2, refiner_updates=3, noise="camera")
-    train(photos, photos, tmp_path / "whole", recipe)
+    source = Source(photos, (), gauge.shipped())
+    recipe = Recipe("fast", start=BLIND, rule_updates=2, refiner_updates=6)
+    train(source, photos, tmp_path / "whole", recipe)
 
     def stop(status):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        train(photos, photos, tmp_path / "broken", recipe, report=stop)
+        train(source, photos, tmp_path / "broken", recipe, report=stop)
     with pytest.raises(ValueError, match="other settings"):
-        train(photos, photos, tmp_path / "broken", Recipe("fast"))
+        train(source, photos, tmp_path / "broken", Recipe("fast"))
     rounds = []
-    train(photos, photos, tmp_path / "broken", recipe, report=rounds.append)
+    train(source, photos, tmp_path / "broken", recipe, report=rounds.append)
     assert [status.done for status in rounds] == [2]
     assert (tmp_path / "broken").read_bytes() == (tmp_path / "whole").read_bytes()
 
 
-def test_a_larger_refiner_starts_as_the_one_that_it_inherits_from():
-    smaller, larger = (step.refiner for step in LearnedHOSVD("best").steps[1:])
-    larger.reset_parameters(torch.Generator().manual_seed(0))
-    larger.inherit(smaller)
-    noisy, estimate, pilot = torch.randn(3, 1, 3, 40, 40)
-    arguments = noisy, estimate, TorchBackend(), pilot
-    torch.testing.assert_close(larger(*arguments), smaller(*arguments))
+@pytest.mark.parametrize(("rules", "refiners"), [(1, 0), (0, 2)])
+def test_only_the_parts_that_were_asked_for_change(tmp_path, rules, refiners):
+    photos = [samples.load("chelsea")]
+    recipe = Recipe("balanced", "fast", BLIND, rules, refiners, rate=50, noise="correlated")
+    train(Source(photos, (), gauge.shipped()), photos, tmp_path / "tuned", recipe)
+    old, new = (load_network(path, "balanced").state_dict() for path in (BLIND, tmp_path / "tuned"))
+    changed = {tuple(k.split(".")[:2]) for k in old if not torch.allclose(old[k], new[k])}
+    assert changed == {("1", "rule" if rules else "refiner")}
 
 
-def test_a_refiner_that_a_file_leaves_out_can_be_trained(tmp_path):
-    photos, start = [samples.load("chelsea")], SHIPPED["correlated"][0]
-    assert load_network(start)[1].refiner.is_idle
-    recipe = Recipe("balanced", "fast", start, 0, refiner_updates=3, noise="correlated")
-    train(photos, photos, tmp_path / "tuned", recipe)
-    assert not load_network(tmp_path / "tuned")[1].refiner.is_idle
+def test_a_new_third_step_starts_from_the_second_steps_refiner(tmp_path):
+    save_network(tmp_path / "two", load_network(BLIND, "balanced"), {})
+    _, second, third = shrinkage.starting_point(Recipe("best", start=tmp_path / "two"))
+    assert torch.equal(third.refiner.gains.weight, second.refiner.gains.weight)
+    assert not third.refiner.carried_fine.weight.any()
+
+
+def test_weights_of_the_first_architecture_can_be_tuned(folder, tmp_path):
+    save_network(tmp_path / "old", build(OTHER_PLAN, "fast"), {})
+    flags = f"--start {tmp_path / 'old'} --preset fast --rule-updates 1 --refiner-updates 2".split()
+    assert main(["train-shrinkage", str(folder), "-o", str(tmp_path / "new"), *flags]) == 0
+    assert not load_network(tmp_path / "new")[0].refiner.is_idle
+
+
+def test_real_pairs_are_trained_on_and_checked(folder, tmp_path, capsys):
+    clean = (photo(3, 170)[0] * 255).byte()
+    write_image(tmp_path / "pairs/noisy/a.png", add_noise(clean.float(), 9).clamp(0, 255).byte())
+    write_image(tmp_path / "pairs/clean/b.png", clean)
+    command = ["train-gauge", str(folder), "--examples=40", "--updates=1", "--overwrite", "-o"]
+    with_pairs = [*command, str(tmp_path / "real"), "--pairs", str(tmp_path / "pairs")]
+    assert main(with_pairs) == 1
+    assert "has no clean version" in capsys.readouterr().err
+    (tmp_path / "pairs/clean/b.png").rename(tmp_path / "pairs/clean/a.png")
+    assert main(with_pairs) == 0
+    (shot, truth), *others = read_pairs(tmp_path / "pairs", 160)
+    assert (torch.equal(truth, clean), torch.equal(shot, clean), others) == (True, False, [])
 
 
 def test_an_empty_folder_is_explained(tmp_path, capsys):
@@ -78,9 +104,8 @@ def test_the_gauge_command_writes_a_gauge(folder, tmp_path):
         main(["train-gauge", str(folder), "-o", str(output), "--examples", "12", "--updates", "3"])
         == 0
     )
-    state = weights.load(output, gauge.KIND, gauge.FORMAT_VERSION)[0]
-    assert all(tensor.isfinite().all() for tensor in state.values())
-    gauge.Gauge().load_state_dict(state)
+    noisy = add_noise(photo())
+    assert 0 < estimate_noise(noisy, gauge=output).sigma != estimate_noise(noisy).sigma
 
 
 def test_soap_solves_a_badly_scaled_problem():

@@ -1,5 +1,6 @@
 """``torch-hosvd denoise``."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,10 @@ from torch_hosvd.cli.run import Run
 from torch_hosvd.cli.streams import Streams
 from torch_hosvd.folders.jobs import check_spares, plan
 from torch_hosvd.folders.report import check_report
+
+
+class Dtype(StrEnum):
+    FLOAT32 = "float32"
 
 
 def command(
@@ -33,9 +38,12 @@ def command(
     method: options.Method = options.LEARNED,
     weights: Annotated[
         Path | None,
-        typer.Option(
-            exists=True, dir_okay=False, help="From train-shrinkage; the noise is taken as white."
-        ),
+        typer.Option(exists=True, dir_okay=False, help="From train-shrinkage."),
+    ] = None,
+    gauge: options.Gauge = None,
+    noise_model: Annotated[
+        Path | None,
+        typer.Option(exists=True, dir_okay=False, help="From estimate --save, for all files."),
     ] = None,
     device: options.Device = "auto",
     batch_size: Annotated[
@@ -45,6 +53,10 @@ def command(
     format: Annotated[
         str | None,
         typer.Option(help="A suffix, such as png, jpg, tif, avif or fits; by default the input's."),
+    ] = None,
+    dtype: Annotated[
+        Dtype | None,
+        typer.Option(help="Write unrounded values, in the file's units; low counts need that."),
     ] = None,
     quality: Annotated[
         int | None,
@@ -71,12 +83,14 @@ def command(
         with options.usage():
             if weights and method != options.LEARNED:
                 raise ValueError(f"--method {method} has no weights. Leave out one of the two.")
+            ways = {"--sigma": sigma, "--noise-model": noise_model, "--gauge": gauge}
+            if len(given := [flag for flag, value in ways.items() if value is not None]) > 1:
+                raise ValueError(f"{' and '.join(given)} each decide the noise. Give only one.")
             sources = streams.inputs(inputs)
             jobs, others = plan(sources, streams.output(output, sources), format)
             if report:
                 check_report(report, jobs)
-            if report and weights:
-                check_spares(report, [weights], "--report")
+                check_spares(report, list(filter(None, [weights, gauge, noise_model])), "--report")
 
         import torch
 
@@ -86,7 +100,7 @@ def command(
 
         with options.usage():
             where = choose_device(device)
-            denoiser = Method.of(method, preset, where, strength, weights)
+            denoiser = Method.of(method, preset, where, strength, weights, gauge, noise_model)
         if threads:
             torch.set_num_threads(threads)
         pipeline = Pipeline(
@@ -95,6 +109,7 @@ def command(
             batch_size=batch_size or (1 if where.type == "cpu" else 8),
             overwrite=overwrite,
             quality=quality,
+            floats=dtype is not None,
             max_megapixels=max_megapixels,
             history=_history(
                 method=method,
@@ -102,6 +117,8 @@ def command(
                 sigma=sigma,
                 strength=strength,
                 weights=weights and weights.name,
+                gauge=gauge and gauge.name,
+                noise=noise_model and noise_model.name,
             ),
             planned={job.target for job in jobs},
         )

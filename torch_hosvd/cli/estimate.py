@@ -17,34 +17,52 @@ def command(
     inputs: options.Inputs,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Chart the first ten by brightness and by frequency."),
+        typer.Option(metavar="FILE", help="Chart the first six by place, brightness and scale."),
     ] = None,
+    save: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write one file's model, for denoise --noise-model."),
+    ] = None,
+    gauge: options.Gauge = None,
     max_megapixels: options.Limit = 500,
 ) -> None:
     """Describe the noise in each file, in the file's units."""
     with Streams() as streams:
         with options.usage():
             paths = [path for path, _ in find_images(streams.inputs(inputs)).images]
+            if save and len(paths) != 1:
+                raise ValueError(f"--save takes one image, but there are {len(paths)}. Name one.")
             if plot:
-                check_spares(plot, paths, "--plot")
-        if not _estimate({path: streams.shown(path) for path in paths}, plot, max_megapixels):
+                check_spares(plot, [*paths, *filter(None, [gauge, save])], "--plot")
+            if save:
+                check_spares(save, [*paths, *filter(None, [gauge])], "--save")
+        names = {path: streams.shown(path) for path in paths}
+        if not _estimate(names, plot, save, gauge, max_megapixels):
             raise typer.Exit(1)
 
 
-def _estimate(names: dict[Path, Path], plot: Path | None, max_megapixels: float) -> bool:
+def _estimate(
+    names: dict[Path, Path],
+    plot: Path | None,
+    save: Path | None,
+    gauge: Path | None,
+    max_megapixels: float,
+) -> bool:
     from torch_hosvd.api import estimate_noise
     from torch_hosvd.evaluation import chart
+    from torch_hosvd.folders.method import check_gauge
     from torch_hosvd.folders.pages import Pages
-    from torch_hosvd.io import read_image
+    from torch_hosvd.io import atomic, read_image
 
     with options.usage():
         figure = plot and chart.new_figure(plot)
+        check_gauge(gauge)
     failed, curves = False, list[chart.Curves]()
     for path, name in names.items():
         try:
             image = read_image(path, max_megapixels=max_megapixels)
             pages = list(map(Pages.of(image).plain, image.pages))
-            models = [estimate_noise(page) for page in pages]
+            models = [estimate_noise(page, gauge=gauge) for page in pages]
         except (ValueError, OSError, RuntimeError) as error:
             complain(f"{name}: {explain(error, path)}")
             failed = True
@@ -54,6 +72,11 @@ def _estimate(names: dict[Path, Path], plot: Path | None, max_megapixels: float)
             say(f"{name}{which}: {model}")
             if plot and len(curves) < chart.MOST_CURVES:
                 curves.append(chart.Curves.of(plain(name.name) + which, model, page))
+        if save:  # of a stack, the page whose noise is the median
+            with atomic.replacing(save) as file:
+                file.write(
+                    sorted(models, key=lambda m: m.sigma)[len(models) // 2].to_json().encode()
+                )
     if plot and curves:
         chart.write_chart(plot, figure, curves)
     return not failed

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -53,6 +54,10 @@ Method = Annotated[MethodName, typer.Option(metavar="NAME", help=METHOD_HELP)]
 Preset = Annotated[PresetName, typer.Option(help="Speed against quality, for the learned method.")]
 Device = Annotated[
     str, typer.Option(callback=_device, help="cpu, cuda or cuda:N; auto is CUDA when there is one.")
+]
+Gauge = Annotated[
+    Path | None,
+    typer.Option(exists=True, dir_okay=False, help="From train-gauge, to measure the noise with."),
 ]
 Threads = Annotated[int | None, typer.Option(min=1, help="CPU threads; by default one per core.")]
 Limit = Annotated[float, amount("Refuse a file that claims to be larger.")]

@@ -7,23 +7,28 @@ import typer
 
 from torch_hosvd.cli.progress import Progress
 from torch_hosvd.cli.terminal import say
-from torch_hosvd.cli.train_shrinkage import check_output
+from torch_hosvd.cli.train_shrinkage import Pairs, check_output
 
 
 def command(
     folder: Annotated[Path, typer.Argument(help="Clean photographs to train on.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The weights file to write.")],
-    examples: Annotated[int, typer.Option(min=1, help="Noisy crops to simulate.")] = 8000,
-    updates: Annotated[int, typer.Option(min=1)] = 6000,
+    examples: Annotated[int, typer.Option(min=1, help="Noisy scenes to simulate.")] = 13000,
+    updates: Annotated[int, typer.Option(min=1)] = 6500,
+    pairs: Pairs = None,
     seed: Annotated[int, typer.Option(min=0)] = 0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the output.")] = False,
 ) -> None:
-    """Train the network that measures camera noise, as the shipped one was."""
-    from torch_hosvd.training.camera import CROP, train_gauge
-    from torch_hosvd.training.photos import read_photos
-
+    """Train the network that maps the noise, as the shipped one was."""
     check_output(output, overwrite)
-    photos = read_photos(folder, CROP)
-    with Progress("Training", examples + updates) as progress:
-        train_gauge(photos, output, examples, updates, seed, progress.update)
-    say(f"Wrote {output}.")
+
+    from torch_hosvd.noise.gauge import save
+    from torch_hosvd.training.gauge import SIZE, train
+    from torch_hosvd.training.photos import LEAST_SIDE, read_pairs, read_photos
+
+    photos = read_photos(folder, LEAST_SIDE)
+    shots = [] if pairs is None else read_pairs(pairs, SIZE)
+    with Progress("Training", updates) as progress:
+        gauge = train(photos, shots, examples, updates, seed, lambda done, _: progress.update(done))
+    save(output, gauge, {"examples": examples, "updates": updates, "seed": seed})
+    say(f"Wrote {output}. Use it as --gauge, or as estimate_noise(image, gauge={str(output)!r}).")

@@ -1,12 +1,26 @@
 """``torch-hosvd train-shrinkage``."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from torch_hosvd.cli import options
 from torch_hosvd.cli.progress import Progress
 from torch_hosvd.cli.terminal import say
+
+Pairs = Annotated[
+    Path | None,
+    typer.Option(help="Real shots to train on too: a folder that holds noisy/ and clean/."),
+]
+
+
+class Noise(StrEnum):
+    ALL = "all"
+    WHITE = "white"
+    CORRELATED = "correlated"
+    CAMERA = "camera"
 
 
 def command(
@@ -14,9 +28,11 @@ def command(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The weights file to write.")
     ] = Path("shrinkage.safetensors"),
-    preset: Annotated[str, typer.Option(help="Train the steps of this preset.")] = "balanced",
+    preset: Annotated[
+        options.PresetName, typer.Option(help="Train the steps of this preset.")
+    ] = options.BALANCED,
     freeze: Annotated[
-        str | None, typer.Option(help="Keep the steps of this smaller preset.")
+        options.PresetName | None, typer.Option(help="Keep the steps of this smaller preset.")
     ] = None,
     start: Annotated[
         Path | None, typer.Option(help="Weights to start from; else the shipped ones.")
@@ -30,45 +46,68 @@ def command(
     rule_updates: Annotated[int, typer.Option(min=0, help="Updates of each shrinkage rule.")] = 300,
     refiner_updates: Annotated[int, typer.Option(min=0, help="Updates of each refiner.")] = 1000,
     rate: Annotated[
-        float | None, typer.Option(help="Scales the learning rates: 1 with --scratch, else 0.2.")
+        float | None, options.amount("Scales the learning rates: 1 with --scratch, else 0.2.")
     ] = None,
-    noise: Annotated[
-        str, typer.Option(help="The noise to train for: white, correlated or camera.")
-    ] = "white",
+    noise: Annotated[Noise, typer.Option(help="The noise to train for.")] = Noise.ALL,
+    pairs: Pairs = None,
+    gauge: options.Gauge = None,
     seed: Annotated[int, typer.Option(min=0)] = 0,
-    device: Annotated[str, typer.Option(help="cpu, cuda, cuda:1 and so on.")] = "cpu",
+    device: options.Device = "cpu",
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an existing output.")
     ] = False,
 ) -> None:
     """Train or tune LearnedHOSVD on a folder of clean images. Run it again to resume."""
-    from torch_hosvd.learned.files import SHIPPED
-    from torch_hosvd.training.photos import read_photos
-    from torch_hosvd.training.shrinkage import CROP, Recipe, Status, train
-
     if scratch and start:
         raise typer.BadParameter("--scratch and --start exclude each other. Drop one.")
     check_output(output, overwrite)
-    start = None if scratch else start or SHIPPED.get(noise, SHIPPED["white"])[0]
+
+    from torch_hosvd.folders.ranks import choose_device
+    from torch_hosvd.learned.files import BLIND, WHITE
+    from torch_hosvd.legacy.training import shrinkage as first
+    from torch_hosvd.noise import gauge as gauges
+    from torch_hosvd.training.examples import SCENE, Source
+    from torch_hosvd.training.photos import LEAST_SIDE, read_pairs, read_photos
+    from torch_hosvd.training.shrinkage import Recipe, Status, train
+
+    start = None if scratch else start or (WHITE if noise == Noise.WHITE else BLIND)
     rate = rate if rate is not None else 1.0 if scratch else 0.2
     try:
-        recipe = Recipe(preset, freeze, start, rule_updates, refiner_updates, rate, noise, seed)
+        recipe = Recipe(
+            preset.value,
+            freeze.value if freeze else None,
+            start,
+            rule_updates,
+            refiner_updates,
+            rate,
+            noise.value,
+            seed,
+        )
     except ValueError as error:
         raise typer.BadParameter(str(error)) from error
-    photos = read_photos(folder, CROP)
-    held_out = photos[::10] if validation is None else read_photos(validation, CROP)
+    photos = read_photos(folder, LEAST_SIDE)
+    held_out = photos[::10] if validation is None else read_photos(validation, LEAST_SIDE)
     if validation is None and len(photos) > 1:
         del photos[::10]
 
     with Progress("Training") as progress:
 
         def report(status: Status) -> None:
-            part = f"step {status.round.step + 1} {status.round.part}"
-            gains = "grey {:+.3f} dB, colour {:+.3f} dB".format(*status.gains)
-            progress.update(status.done, status.rounds, f"{part}: {gains} on validation")
+            gains = "grey {:+.3f} dB, colour {:+.3f} dB on validation".format(*status.gains)
+            progress.update(status.done, status.rounds, gains)
 
-        train(photos, held_out, output, recipe, device, report)
-    say(f"Wrote {output}. Use it as LearnedHOSVD({preset!r}, weights={str(output)!r}).")
+        if not first.applies(output, recipe):
+            shots = [] if pairs is None else read_pairs(pairs, SCENE)
+            source = Source(photos, shots, gauges.load(gauge or gauges.SHIPPED))
+            train(source, held_out, output, recipe, choose_device(device), report)
+        elif pairs or gauge:
+            raise ValueError(
+                "--pairs and --gauge need a network that reads the noise's map, but the start file "
+                "or the checkpoint is for white noise. Leave them out, or use --noise all."
+            )
+        else:
+            first.train(photos, held_out, output, recipe, choose_device(device), report)
+    say(f"Wrote {output}. Use it as LearnedHOSVD({preset.value!r}, weights={str(output)!r}).")
 
 
 def check_output(output: Path, overwrite: bool) -> None:

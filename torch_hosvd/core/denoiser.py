@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_hosvd import backends
 from torch_hosvd.core import custom_op
 from torch_hosvd.names import BACKENDS
-from torch_hosvd.noise import estimate_sigma
+from torch_hosvd.noise.measure import white_sigma
 from torch_hosvd.ops import rotate_channels
 from torch_hosvd.ops.checks import (
     as_batch,
@@ -52,8 +52,8 @@ class Denoiser(nn.Module):
         Args:
             x: The images, in any range. They are never changed.
             sigma: The noise's standard deviation, in the units of ``x``: a number, ``(B,)`` for one
-                per image, or a tensor that broadcasts to ``x``. Left out, it is measured in each
-                image by :func:`estimate_sigma`. Where it is zero, ``x`` comes back unchanged.
+                per image, or a tensor that broadcasts to ``x``. Left out, the noise is measured in
+                each image, as by :func:`estimate_noise`. Where it is zero, ``x`` comes back unchanged.
         """
         batch = as_batch(x)
         noise = None if sigma is None else as_sigma(sigma, batch)
@@ -67,10 +67,12 @@ class Denoiser(nn.Module):
     def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
         if x.numel() == 0:
             return x.clone()
-        sigma = as_sigma(estimate_sigma(x), x) if sigma is None else sigma
-        check_values(x.detach(), sigma.detach())
+        check_values(x.detach(), None if sigma is None else sigma.detach())
         with torch.autocast(x.device.type, enabled=False):
-            return self._in_noise_units(x, sigma)
+            return self._blind(x) if sigma is None else self._in_noise_units(x, sigma)
+
+    def _blind(self, x: Tensor) -> Tensor:
+        return self._in_noise_units(x, as_sigma(white_sigma(x), x))
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
         """Denoise contiguous ``(B, C, H, W)``, whose noise has a standard deviation of 1.

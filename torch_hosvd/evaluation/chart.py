@@ -1,41 +1,59 @@
 """A chart of noise models. It needs matplotlib, which is optional."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.nn import functional as F
 
+from torch_hosvd import ops
+from torch_hosvd.core.convert import to_batches
 from torch_hosvd.io import atomic
 from torch_hosvd.noise import NoiseModel
+from torch_hosvd.noise.map import SHARES, cell_means, pixel_variance
+from torch_hosvd.noise.parameters import map_of
 
-MOST_CURVES = 10  # as many as there are colours to tell apart
+MOST_CURVES = 6
 
 
 class Curves(NamedTuple):
-    """One page's noise: its deviation at each brightness, and its power at each frequency."""
+    """One page's noise, as its deviation in the file's units: by place, brightness and scale."""
 
     label: str
+    size: tuple[int, int]
+    by_place: np.ndarray
     brightness: np.ndarray
-    deviation: np.ndarray
-    power: np.ndarray
+    by_brightness: np.ndarray
+    by_scale: np.ndarray
 
     @classmethod
     def of(cls, name: str, model: NoiseModel, page: Tensor) -> Self:
-        """Trace a model over the values that its page holds."""
-        x = np.linspace(float(page.numpy().min()), float(page.numpy().max()), 64)
-        deviation = np.full_like(x, model.sigma)
-        if model.gain:
-            deviation = np.sqrt(np.maximum(np.mean(model.gain) * x + np.mean(model.floor), 0))
-        elif model.level:
-            deviation *= np.interp(x, model.brightness, model.level)
-        spectrum = np.array(model.spectrum or [[1.0, 1.0]] * 2)
-        ring = np.hypot(*np.indices(spectrum.shape)).round()  # the mean over directions
-        power = np.array([spectrum[ring == i].mean() for i in range(len(spectrum))])
-        if model.kind == "camera":  # its model holds no spectrum
-            power = power[:0]
-        return cls(f"{name} ({model.kind})", x, deviation, power)
+        """Trace a model over its page."""
+        x = to_batches(page)[0][0].pixels
+        noise, (height, width) = map_of(model, x), x.shape[2:]
+        x = (
+            x
+            if max(height, width) <= 2048
+            else F.avg_pool2d(x, math.ceil(max(height, width) / 2048), ceil_mode=True)
+        )
+        deviation = noise.deviation(noise.axes.components(x))
+
+        def overall(variance: Tensor) -> Tensor:
+            channels = ops.rotate_channels(variance, noise.axes.basis.square().mT).double()
+            return (channels * noise.axes.unit.double().square()).mean((0, 1))
+
+        variance = overall(pixel_variance(deviation))
+        scales = torch.stack([overall(d.square()).mean() for d in deviation.unbind(2)])
+        means = cell_means(x.double()).mean((0, 1)).flatten()
+        bins = means.argsort().tensor_split(min(24, len(means)))
+        curve = (torch.stack([y[own].mean() for own in bins]) for y in (means, variance.flatten()))
+        values, variances = (y.numpy() for y in curve)
+        found = variance.sqrt().numpy(), values, np.sqrt(variances), scales.sqrt().numpy()
+        return cls(f"{name} ({model.kind})", (height, width), *found)
 
 
 def new_figure(path: Path) -> Any:
@@ -46,23 +64,25 @@ def new_figure(path: Path) -> Any:
         raise ValueError("--plot needs matplotlib: pip install 'torch-hosvd[plot]'") from error
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"--plot {path} must end in .png, .svg or .pdf.")
-    return Figure(figsize=(10, 4.5), layout="constrained")
+    return Figure(figsize=(11, 8), layout="constrained")
 
 
 def write_chart(path: Path, figure: Any, pages: Sequence[Curves]) -> None:
-    """Draw deviation against brightness, beside the spectrum."""
+    """Draw the deviation against brightness and scale, above each page's map."""
     from matplotlib import rc_context
 
-    left, right = figure.subplots(1, 2)
-    for page in pages:
-        (line,) = left.plot(page.brightness, page.deviation)
-        right.plot(np.linspace(0, 0.5, len(page.power)), page.power, color=line.get_color())
+    top, bottom = figure.subfigures(2, 1)
+    left, right = top.subplots(1, 2, sharey=True)
+    scales = [str(2 << n) for n in range(len(SHARES))]
+    for page, axes in zip(pages, bottom.subplots(1, len(pages), squeeze=False)[0], strict=True):
+        (line,) = left.plot(page.brightness, page.by_brightness)
+        right.plot(scales, page.by_scale, "o-", color=line.get_color())
+        picture = axes.imshow(page.by_place, vmin=0, extent=(0, *page.size[::-1], 0))
+        axes.set_title("deviation by place", color=line.get_color(), size="medium")
+        bottom.colorbar(picture, location="bottom" if len(pages) > 2 else "right", shrink=0.8)
     left.set(xlabel="brightness (the file's units)", ylabel="standard deviation (the file's units)")
-    left.set_ylim(0, 1.1 * max(page.deviation.max() for page in pages) or 1)
-    right.set(xlabel="frequency (cycles per pixel)", ylabel="relative power", xlim=(0, 0.5))
-    right.set_ylim(0, 1.1 * max(page.power.max(initial=1) for page in pages))
-    if any(len(page.power) == 0 for page in pages):
-        right.set_title("The spectrum of camera noise is not measured.", size="small")
+    left.set_ylim(0, 1.1 * max(max(p.by_brightness.max(), p.by_scale.max()) for p in pages) or 1)
+    right.set(xlabel="scale (pixels); white noise is level")
     # Without these a name between dollars would be a formula, and each file would differ.
     with rc_context({"text.parse_math": False, "svg.hashsalt": ""}), atomic.replacing(path) as file:
         figure.legend(left.lines, [p.label for p in pages], loc="outside lower center", ncols=2)

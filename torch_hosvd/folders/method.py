@@ -1,6 +1,7 @@
 """The method that a command was asked for, as a function of a file's pages."""
 
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
 from typing import Self
 
@@ -13,6 +14,7 @@ from torch_hosvd import api
 from torch_hosvd.core.denoiser import Denoiser
 from torch_hosvd.learned import LearnedHOSVD
 from torch_hosvd.names import METHODS
+from torch_hosvd.noise import NoiseModel
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Method:
     denoiser: str | Denoiser
     device: torch.device
     strength: float = 1.0
+    gauge: Path | None = None
+    model: NoiseModel | None = None
 
     @classmethod
     def of(
@@ -31,20 +35,45 @@ class Method:
         device: torch.device,
         strength: float = 1.0,
         weights: Path | None = None,
+        gauge: Path | None = None,
+        noise_model: Path | None = None,
     ) -> Self:
-        """Make a method by its name; the learned one perhaps with a user's own ``weights``."""
+        """Make a method by its name, perhaps with a user's own files."""
+        denoiser: str | Denoiser = str(preset)
         if name != "learned":
-            return cls(getattr(torch_hosvd, METHODS[name][1])().to(device), device, strength)
-        if weights is None:
-            return cls(str(preset), device, strength)
-        return cls(LearnedHOSVD(str(preset), weights=weights).to(device), device, strength)
+            denoiser = getattr(torch_hosvd, METHODS[name][1])().to(device)
+        elif weights is not None:
+            denoiser = LearnedHOSVD(str(preset), weights=weights).to(device)
+        check_gauge(gauge)
+        try:
+            model = None if noise_model is None else NoiseModel.from_json(noise_model.read_bytes())
+        except ValueError as error:
+            raise ValueError(f"{noise_model}: {error}") from error
+        return cls(denoiser, device, strength, gauge, model)
 
     def __call__(self, pages: Tensor, sigma: float | None) -> tuple[Tensor, list[api.NoiseSummary]]:
         """Denoise ``(B, C, H, W)``, and return each page's noise too."""
-        result, found = api.run(pages.to(self.device), self.denoiser, sigma, strength=self.strength)
+        if self.gauge is None:
+            return self._denoise(pages, sigma, self.model)
+        models = (api.estimate_noise(page, gauge=self.gauge) for page in pages)
+        results, found = zip(
+            *map(self._denoise, pages.split(1), repeat(sigma), models), strict=True
+        )
+        return torch.cat(results), [own[0] for own in found]
+
+    def _denoise(
+        self, pages: Tensor, sigma: float | None, model: NoiseModel | None
+    ) -> tuple[Tensor, list[api.NoiseSummary]]:
+        result, found = api.run(pages.to(self.device), self.denoiser, sigma, model, self.strength)
         result = result.cpu()
         if not pages.is_floating_point() and pages.element_size() > 1:
             for new, old in zip(result.numpy(), pages.numpy(), strict=True):
                 top = 2 ** max(8, int(old.max()).bit_length()) - 1  # 12-bit data stays 12-bit
                 np.minimum(new, top, out=new)
         return result, found
+
+
+def check_gauge(path: Path | None) -> None:
+    """Refuse a file that is no gauge once, and not for each image."""
+    if path is not None:
+        api.estimate_noise(torch.zeros(1, 1), gauge=path)

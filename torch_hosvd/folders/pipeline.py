@@ -19,6 +19,7 @@ from torch_hosvd.folders.pages import Pages
 from torch_hosvd.folders.report import Result, explain
 from torch_hosvd.io import ImageFile, atomic, formats, read_image
 from torch_hosvd.io.files import check_writable, own_format, save
+from torch_hosvd.io.image import in_float32
 
 #: The most samples in a batch, or waiting for one. Larger images fill a GPU by themselves.
 BATCH_SAMPLES = 1 << 25
@@ -47,6 +48,7 @@ class Pipeline:
     Attributes:
         history: What the formats that record their making should say.
         planned: The outputs of all ranks, so that a file need not ask for the rest of its set.
+        floats: Convert each file to float32 as it is read.
         finished: Every result so far, with those that an interruption kept from being yielded.
     """
 
@@ -58,6 +60,7 @@ class Pipeline:
     max_megapixels: float = 500
     history: str | None = None
     planned: Container[Path] = ()
+    floats: bool = False
     finished: list[Result] = field(default_factory=list, init=False)
     _doubted: bool = field(default=False, init=False)
     _disk_full: bool = field(default=False, init=False)
@@ -96,6 +99,7 @@ class Pipeline:
         start = time.perf_counter()
         try:
             image = read_image(job.source, max_megapixels=self.max_megapixels)
+            image = in_float32(image) if self.floats else image
             check_writable(image, job.format)
             pages = list(map(Pages.of(image).plain, image.pages))
         except Exception as error:
@@ -172,7 +176,8 @@ class Pipeline:
             work.pages.clear()
         seconds = work.seconds + time.perf_counter() - start
         noise = sorted(work.found)[len(work.found) // 2]
-        return self._finish(Result(job, "denoised", noise, seconds, warnings=tuple(work.warnings)))
+        warnings = (*_of_pages(work.found), *work.warnings)
+        return self._finish(Result(job, "denoised", noise, seconds, warnings=warnings))
 
     def _failure(self, job: Job, error: Exception) -> Result:
         return self._finish(Result(job, "failed", error=explain(error, job.source)))
@@ -180,6 +185,16 @@ class Pipeline:
     def _finish(self, result: Result) -> Result:
         self.finished.append(result)
         return result
+
+
+def _of_pages(found: list[NoiseSummary]) -> list[str]:
+    """The warnings of the first page that has any, so that a long stack does not flood the terminal."""
+    warned = [number for number, noise in enumerate(found, 1) if noise.warnings]
+    if not warned:
+        return []
+    more = f" and {len(warned) - 1} more" * (len(warned) > 1)
+    where = f"Page {warned[0]}{more}: " * (len(found) > 1)
+    return [where + warning for warning in found[warned[0] - 1].warnings]
 
 
 def _ahead(

@@ -12,7 +12,7 @@ from torch_hosvd.io import atomic, sidecars
 if TYPE_CHECKING:
     from torch_hosvd.api import NoiseSummary
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,5 +61,6 @@ def write_report(path: Path, results: Iterable[Result]) -> None:
                 "sigma": result.noise and result.noise.sigma,
                 "seconds": round(result.seconds, 3),
                 "error": result.error,
+                "warnings": result.warnings,
             }
             file.write(json.dumps(line).encode() + b"\n")

@@ -1,7 +1,7 @@
 """An image file in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -139,6 +139,18 @@ def as_pages(pixels: Tensor) -> list[Tensor]:
             "(N, C, H, W), and not empty."
         )
     return list(pixels[(None,) * (4 - pixels.ndim)])
+
+
+def in_float32(image: ImageFile) -> ImageFile:
+    """The same values as float32. Alpha, which has no other units, then runs from 0 to 1."""
+    alphas = [
+        None
+        if a is None
+        else (a / (np.iinfo(a.dtype).max if a.dtype.kind in "iu" else 1)).astype("f4")
+        for a in image._alpha
+    ]
+    pages = [page.float() for page in image.pages]
+    return ImageFile(pages, alphas, replace(image._metadata, bits=None))
 
 
 def from_rasters(rasters: Sequence[Raster], metadata: Metadata) -> ImageFile:

@@ -1,91 +1,61 @@
-"""Removing whatever noise a model describes: what ``denoise()`` does without a sigma."""
-
-from collections.abc import Callable, Sequence
-from typing import Any
+"""Removing the noise that a map describes: what ``denoise()`` does without a sigma."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd import tiling
-from torch_hosvd.learned.model import LearnedHOSVD, shipped
-from torch_hosvd.noise import NoiseModel
-from torch_hosvd.noise.anscombe import keeping_mean, stabilised
-from torch_hosvd.noise.whitening import whitened
-from torch_hosvd.ops.windows import window_sum
+from torch_hosvd import ops, tiling
+from torch_hosvd.learned import channels, context, steps
+from torch_hosvd.noise import outliers, pooling
+from torch_hosvd.noise.map import CELL, NoiseMap, pixel_variance
+from torch_hosvd.noise.measure import sample
 from torch_hosvd.tiling import Tile
 
-# The transforms around the denoiser hold several copies of what they work on, so large images go
-# in overlapping parts. These start at multiples of every stage's stride, and so share its grid.
-CELL, HALO, PART = 20, 80, 2000
-SHRINK, SMALL_STRENGTH, SMALL_SHARE = 4, 0.3, 0.7  # of the copy that shows a camera's blotches
-SOFTENING = 0.15  # the most that it moves a pixel, in sigmas; fitted to the PolyU pairs
+WIDE, REACH = 12, 2.0  # the mean is kept over a Gaussian window of REACH cells of WIDE pixels
 
 
-def remove_noise(x: Tensor, models: Sequence[NoiseModel], preset: str, strength: float) -> Tensor:
-    """Remove each image's noise, times ``strength``, from floating ``(B, C, H, W)``."""
-    if models[0].channels != x.shape[1]:
-        raise ValueError(
-            f"noise describes {models[0].channels} channels, but the image has {x.shape[1]}. "
-            "Measure it on an image of the same kind."
-        )
-    if len(set(models)) == 1:
-        return _remove(x, models[0], preset, strength)
-    if all(map(_is_plain, models)):
-        sigma = torch.tensor([strength * model.sigma for model in models], dtype=torch.float64)
-        return shipped(preset, x.device)(x, sigma)
-    return torch.cat([_remove(x[i : i + 1], m, preset, strength) for i, m in enumerate(models)])
+def remove_noise(
+    network: channels.Network,
+    x: Tensor,
+    noise: NoiseMap,
+    strength: float,
+    dtype: torch.dtype,
+) -> Tensor:
+    """Denoise floating ``(B, C, H, W)`` by a network that works in ``dtype``.
 
+    Lone spikes and constant areas come back as they are, and the spikes take no part.
+    """
+    limits = context.Limits.of(sample(x.detach()))
 
-def _remove(x: Tensor, model: NoiseModel, preset: str, strength: float) -> Tensor:
-    denoiser = shipped(preset, x.device, "white" if model.kind == "poisson" else model.kind)
-    if strength == 0 or _is_plain(model):
-        return denoiser(x, strength * model.sigma)
-    if model.kind == "camera":
-        return _in_parts(lambda part: _camera(denoiser, part, model, strength), x)
-    if model.kind != "poisson":
-        return _in_parts(lambda part: whitened(denoiser, part, model, strength), x)
-
-    def run(part: Tensor) -> Tensor:
-        gain, floor = (part.new_tensor(row).view(-1, 1, 1) for row in (model.gain, model.floor))
-        return stabilised(denoiser, part, gain, floor, strength)
-
-    return keeping_mean(_in_parts(run, x), x)
-
-
-def _is_plain(model: NoiseModel) -> bool:
-    """Whether the model's ``sigma`` says all that there is to say."""
-    variance = model.covariance[0][0]
-    return (
-        model.kind == "white"
-        and not (model.level or model.spectrum)
-        and all(
-            v == variance * (c == d)
-            for c, row in enumerate(model.covariance)
-            for d, v in enumerate(row)
-        )
-    )
-
-
-def _camera(denoiser: LearnedHOSVD, x: Tensor, model: NoiseModel, strength: float) -> Tensor:
-    result = whitened(denoiser, x, model, strength)
-
-    # Real shots have more fine noise at edges than simulated ones, and the stages keep it as detail.
-    blurred = window_sum(F.pad(result, (1, 1, 1, 1), mode="replicate"), (0.075, 0.85, 0.075))
-    most = SOFTENING * strength * model.sigma
-    result += blurred.sub_(result).clamp_(-most, most)
-
-    # Blotches wider than a patch show in a smaller copy, with half of what was removed put back.
-    small, known = (F.avg_pool2d(image, SHRINK, ceil_mode=True) for image in (x, result))
-    quick = shipped("fast", x.device, "camera")
-    change = whitened(quick, (small + known) / 2, model, strength * SMALL_STRENGTH) - known
-    change = F.interpolate(change, scale_factor=SHRINK, mode="bicubic")
-    return result.add_(change[..., : x.shape[2], : x.shape[3]], alpha=SMALL_SHARE)
-
-
-def _in_parts(run: Callable[[Tensor], Any], x: Tensor) -> Tensor:
     def job(tile: Tile) -> Tensor:
-        return run(tile.crop(x).to(torch.promote_types(x.dtype, torch.float32)))
+        raw, own = tile.crop(x).to(noise.axes.unit.dtype), noise.select(tile.images)
+        with torch.no_grad():
+            calm = outliers.despiked(raw)
+            usual = calm == raw
+            live = (1 - outliers.noiseless(calm)) * usual
+        noisy = own.axes.components(
+            torch.where(usual, raw, calm) if x.requires_grad else calm, dtype
+        )
+        deviation = strength * own.deviation(noisy.detach(), tile.corner, tile.size)
+        level, features = context.describe(calm, own.axes, deviation, limits.select(tile.images))
+        change = channels.run(network, noisy, level, features, own.axes.basis) - noisy
+        change = own.axes.change(change * own.field.flatten(2).any(2)[..., None, None]) * live
+        return raw + change + _lost_mean(change, deviation, own.axes.basis).to(raw) * live
 
-    tiles = Tile.of_cells(x, CELL, HALO).split((PART // CELL) ** 2)
-    return tiling.stitch(tiling.in_turn(job, tiles), torch.empty_like(x))
+    return tiling.stitch(tiling.in_turn(job, steps.parts(x)), torch.empty_like(x))
+
+
+def _lost_mean(change: Tensor, deviation: Tensor, basis: Tensor) -> Tensor:
+    """What to add so that each region keeps its light, shared out by the noise's variance.
+
+    A level that is read from sparse counts is highest where they fell, which biases the result. Only
+    white noise is corrected: other noise has power in a region's mean, and tone curves shift it.
+    """
+    variance = ops.rotate_channels(pixel_variance(deviation), basis.square().mT.to(deviation))
+    variance = F.avg_pool2d(variance, WIDE // CELL, ceil_mode=True)
+    white = context.whiteness(deviation)
+    lost, total = (
+        pooling.nearby(pooling.precise(x), REACH)
+        for x in (-F.avg_pool2d(change, WIDE, ceil_mode=True), variance)
+    )
+    return context.enlarged((lost * (white * variance / (total + 1e-30))).to(change), WIDE, change)

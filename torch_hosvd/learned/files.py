@@ -6,21 +6,17 @@ from typing import Any
 
 from torch_hosvd import weights
 from torch_hosvd.learned.network import Network, Plan
-from torch_hosvd.learned.v1.steps import Steps
+from torch_hosvd.learned.steps import Steps
 from torch_hosvd.legacy import version1
+from torch_hosvd.legacy.network import steps as first
 from torch_hosvd.names import PRESETS
 
 # Stored weights name their architecture, so none that was released may leave this table, or change.
-ARCHITECTURES: dict[str, type[Network]] = {"v1": Steps}
+ARCHITECTURES: dict[str, type[Network]] = {"v1": first.Steps, "v2": Steps}
 KIND = "shrinkage weights"
 FORMAT_VERSION = 2  # of weights files, training checkpoints and state_dicts
-WHITE = weights.FOLDER / "shrinkage.safetensors"
-#: For each kind of noise, the shipped file and the largest preset that it holds.
-SHIPPED = {
-    "white": (WHITE, "best"),
-    "correlated": (weights.FOLDER / "shrinkage-correlated.safetensors", "balanced"),
-    "camera": (weights.FOLDER / "shrinkage-camera.safetensors", "balanced"),
-}
+WHITE = weights.FOLDER / "shrinkage.safetensors"  # for a sigma that is given; architecture "v1"
+BLIND = weights.FOLDER / "shrinkage-blind.safetensors"  # for a map of any noise; "v2"
 
 
 def build(plan: Plan, preset: str | None = None, source: object = "The plan") -> Network:

@@ -3,17 +3,18 @@
 import functools
 import json
 import os
-from pathlib import Path
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_hosvd.core.denoiser import StagedDenoiser
-from torch_hosvd.learned import files
+from torch_hosvd.learned import blind, files
 from torch_hosvd.learned.network import Network, Plan
 from torch_hosvd.legacy import version1
 from torch_hosvd.names import PRESETS
+from torch_hosvd.noise.map import NoiseMap
+from torch_hosvd.noise.measure import is_measurable, measure
 from torch_hosvd.ops.checks import check_choice
 
 
@@ -21,7 +22,8 @@ class LearnedHOSVD(StagedDenoiser):
     """HOSVD stages whose shrinkage is learned, each followed by a small convolutional refiner.
 
     The factors come from the image itself, and the weights, which ship in the package, serve any
-    sigma and any number of channels. They are frozen until you call ``requires_grad_()``.
+    sigma and any number of channels. They are frozen until you call ``requires_grad_()``. Called without
+    a sigma, it maps the noise as :func:`denoise` does, which has better weights for that.
 
     A state_dict carries the plan of its network. Loading one of another plan replaces ``steps``, so
     make an optimiser after loading.
@@ -60,6 +62,18 @@ class LearnedHOSVD(StagedDenoiser):
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
         return self.steps(noisy, self._engine(noisy, level), level)
+
+    def _blind(self, x: Tensor) -> Tensor:
+        return self._mapped(x, measure(x).map) if is_measurable(x) else super()._blind(x)
+
+    def _mapped(self, x: Tensor, noise: NoiseMap, strength: float = 1.0) -> Tensor:
+        """Remove the noise that a map describes, times ``strength``, from ``(B, C, H, W)``."""
+
+        def network(noisy: Tensor, level: Tensor, features: Tensor) -> Tensor:
+            return self.steps(noisy, self._engine(noisy), level, features)
+
+        with torch.autocast(x.device.type, enabled=False):
+            return blind.remove_noise(network, x, noise, strength, self._working_dtype(x, x))
 
     def _hold(self, network: Network) -> None:
         self.steps = network
@@ -109,16 +123,11 @@ class LearnedHOSVD(StagedDenoiser):
         return denoiser
 
 
-def shipped(preset: str, device: torch.device, noise: str = "white") -> LearnedHOSVD:
-    """The shared, frozen denoiser for a kind of noise, at that preset or the largest that there is."""
-    path, largest = files.SHIPPED[noise]
-    return _load(path, min(preset, largest, key=PRESETS.index), device)
-
-
 @functools.cache
-def _load(path: Path, preset: str, device: torch.device) -> LearnedHOSVD:
+def shipped(preset: str, device: torch.device, mapped: bool) -> LearnedHOSVD:
+    """The shared, frozen denoiser of a preset, for a map of noise or for a sigma."""
     with torch.inference_mode(False):  # it outlives this call
-        return LearnedHOSVD(preset, weights=path).to(device)
+        return LearnedHOSVD(preset, weights=files.BLIND if mapped else None).to(device)
 
 
 def _as_bytes(text: str) -> Tensor:

@@ -29,8 +29,18 @@ class Network(nn.Module):
         """The orthonormal ``(B, C, C)`` basis that it takes its channels in."""
         raise NotImplementedError
 
-    def forward(self, noisy: Tensor, backend: Backend, level: Tensor | None = None) -> Tensor:
-        """Denoise as ``Denoiser._denoise`` does."""
+    def forward(
+        self,
+        noisy: Tensor,
+        backend: Backend,
+        level: Tensor | None = None,
+        features: Tensor | None = None,
+    ) -> Tensor:
+        """Denoise as ``Denoiser._denoise`` does.
+
+        Measured noise comes in parts that fit the memory, with a ``level`` for each channel and the
+        ``features`` of ``context.describe``.
+        """
         raise NotImplementedError
 
     def pack(self) -> dict[str, Tensor]:

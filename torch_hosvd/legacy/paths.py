@@ -14,8 +14,8 @@ MOVED = {name: f"papers.{name}" for name in _PAPERS.split()} | {
     "staged": "core.denoiser",
     "learned": "learned",
     "learned.model": "learned.model",
-    "learned.refiner": "learned.v1.refiner",
-    "learned.steps": "learned.v1.steps",
+    "learned.refiner": "legacy.network.refiner",
+    "learned.steps": "legacy.network.steps",
 }
 
 

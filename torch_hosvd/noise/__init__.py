@@ -1,7 +1,6 @@
 """Models of noise, their estimation from one image, and their synthesis."""
 
-from torch_hosvd.noise.estimate import estimate_noise
 from torch_hosvd.noise.model import NoiseModel
 from torch_hosvd.noise.sigma import estimate_sigma
 
-__all__ = ["NoiseModel", "estimate_noise", "estimate_sigma"]
+__all__ = ["NoiseModel", "estimate_sigma"]

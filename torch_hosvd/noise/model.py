@@ -3,12 +3,15 @@
 import dataclasses
 import json
 import math
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from torch_hosvd.noise.map import NoiseMap
+from torch_hosvd.noise.stored import StoredMap
 from torch_hosvd.ops.checks import check_choice
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a model without a map is written as version 1
 KINDS = ("white", "poisson", "correlated", "camera")
 Row = Sequence[float]
 
@@ -17,17 +20,21 @@ Row = Sequence[float]
 class NoiseModel:
     """A description of noise, in the units of the data, as :func:`estimate_noise` returns it.
 
+    A measured model holds a map, which is what denoising reads; its other fields put that into words
+    and classical parameters. A model that you write or change yourself has no map, and they count.
+
     Attributes:
         kind: ``"white"``; ``"poisson"``, white with a variance that rises in line with the value;
             ``"correlated"``, Gaussian with a spatial spectrum; or ``"camera"``, as it is left by
             demosaicing, smoothing and compression.
-        covariance: ``C × C``, between the channels at a typical brightness. For a camera it is that
-            of the white noise which is as strong at low frequencies.
+        covariance: ``C × C``, between the channels at a typical brightness. For a camera without a
+            ``spectrum``, it is that of the white noise which is as strong at low frequencies.
         gain: For ``"poisson"``, each channel's variance is ``gain·x + floor``.
         floor: See ``gain``.
         brightness: Rising values of the mean over channels, if the noise's strength follows it.
         level: The deviation at each ``brightness``, relative to that of ``covariance``.
         spectrum: Relative power on a square grid of frequencies from zero to Nyquist, if not flat.
+        map: The deviation by place, brightness, channel and scale. Its layout is internal.
     """
 
     kind: str
@@ -37,16 +44,24 @@ class NoiseModel:
     brightness: Row = ()
     level: Row = ()
     spectrum: Sequence[Row] = ()
+    map: StoredMap | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, KINDS)
         for name in ("covariance", "spectrum"):
-            rows = tuple(tuple(map(float, row)) for row in getattr(self, name))
+            rows = tuple(tuple(float(v) + 0.0 for v in row) for row in getattr(self, name))
             if any(len(row) != len(rows) or not all(map(math.isfinite, row)) for row in rows):
                 raise ValueError(f"{name}={rows} must be a square matrix of finite numbers.")
             object.__setattr__(self, name, rows)
         for name in ("gain", "floor", "brightness", "level"):
-            object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
+            row = tuple(float(v) + 0.0 for v in getattr(self, name))
+            if not all(map(math.isfinite, row)):
+                raise ValueError(f"{name}={row} must hold finite numbers.")
+            object.__setattr__(self, name, row)
+        if not self.covariance or any(row[c] < 0 for c, row in enumerate(self.covariance)):
+            raise ValueError(
+                f"covariance={self.covariance} needs a variance of 0 or more for each channel."
+            )
         if self.kind == "poisson" and not len(self.gain) == len(self.floor) == self.channels:
             raise ValueError(
                 f"gain={self.gain} and floor={self.floor} need one number per channel."
@@ -55,6 +70,32 @@ class NoiseModel:
             raise ValueError(
                 f"level={self.level} needs one number per brightness={self.brightness}."
             )
+        stored = StoredMap(**self.map) if isinstance(self.map, dict) else self.map
+        if not isinstance(stored, StoredMap | None):
+            raise TypeError("map must come from estimate_noise(). Leave it out.")
+        current = stored is not None and stored.description == self._checksum()
+        if stored is not None and current and len(stored.unit) != self.channels:
+            raise ValueError(f"The map has {len(stored.unit)} channels, and not {self.channels}.")
+        object.__setattr__(self, "map", stored if current else None)
+
+    @classmethod
+    def _white(cls, sigma: float, channels: int) -> "NoiseModel":
+        rows = range(channels)
+        return cls("white", [[sigma**2 * (c == d) for d in rows] for c in rows])
+
+    def _with_map(self, found: NoiseMap) -> "NoiseModel":
+        return dataclasses.replace(self, map=StoredMap.of(found, self._checksum()))
+
+    def _is_plain(self) -> bool:
+        """Whether ``sigma`` says all that there is to say."""
+        first, rows = self.covariance[0][0], range(self.channels)
+        return self == NoiseModel("white", [[first * (c == d) for d in rows] for c in rows])
+
+    def _description(self) -> dict[str, object]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "map"}
+
+    def _checksum(self) -> int:
+        return zlib.crc32(json.dumps(self._description()).encode())
 
     @property
     def channels(self) -> int:
@@ -68,18 +109,25 @@ class NoiseModel:
 
     def to_json(self) -> str:
         """The model as versioned JSON, for :meth:`from_json`."""
-        return json.dumps({"version": FORMAT_VERSION} | dataclasses.asdict(self))
+        if self.map is None:
+            return json.dumps({"version": 1} | self._description())
+        return json.dumps(
+            {"version": FORMAT_VERSION} | self._description() | {"map": vars(self.map)}
+        )
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "NoiseModel":
         """Read what :meth:`to_json` wrote."""
         try:
-            fields = dict(json.loads(text))
+            fields = dict(
+                json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
+            )
             version = fields.pop("version")
             if version <= FORMAT_VERSION:
                 return cls(**fields)
-        except (KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"This is not a noise model ({error!r}). Measure it again.") from error
+        except (KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
+            cause = f"{type(error).__name__}: {str(error)[:120]}"
+            raise ValueError(f"This is not a noise model ({cause}). Measure it again.") from error
         raise ValueError(
             f"This noise model has format version {version}, newer than the {FORMAT_VERSION} that "
             "this release reads. Upgrade torch-hosvd."

@@ -28,15 +28,6 @@ def block_variances(energies: Tensor) -> tuple[Tensor, Tensor]:
     return variances, score <= limit
 
 
-def unevenness(variances: Tensor) -> float:
-    """How many times the strongest band exceeds the weakest, the lowest frequencies apart."""
-    tilt = torch.arange(64) // SIDE - torch.arange(64) % SIDE
-    middle = (RING >= 4) & (RING < 10)
-    bands = [middle & (tilt > 2), middle & (tilt < -2), middle & (tilt.abs() <= 2), RING >= 10]
-    means = torch.stack([variances[band].mean() for band in bands])
-    return float(means.max() / means.min().clamp_min(1e-20))
-
-
 def from_blocks(variances: Tensor) -> Tensor:
     """The ``(9, 9)`` spectrum whose blocks would have these variances.
 

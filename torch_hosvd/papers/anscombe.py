@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_hosvd.core.denoiser import Denoiser, check_denoiser
 from torch_hosvd.noise import estimate_sigma
 from torch_hosvd.noise.anscombe import keeping_mean, stabilised
-from torch_hosvd.noise.estimate import LEAST_BLOCKS, Survey
+from torch_hosvd.noise.survey import LEAST_BLOCKS, Survey
 from torch_hosvd.ops.checks import check_positive, check_values
 
 

@@ -35,9 +35,8 @@ class CompiledGradient(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             return None, None, None, *_differentiable(ctx, grad)
-        noisy, pilot, level, change, weight = (
-            x if x is None else x.detach() for x in ctx.saved_tensors
-        )
+        saved: list[Any] = [x if x is None else x.detach() for x in ctx.saved_tensors]
+        noisy, pilot, level, change, weight = saved
         sweep, adjoint, everything = ctx.sweep, ctx.adjoint, any(ctx.needs_input_grad[5:])
         shared = grad.detach() / weight
         of_sums = Sums(shared, -(shared * change).sum(1, keepdim=True))
@@ -65,9 +64,10 @@ class CompiledGradient(torch.autograd.Function):
 def _differentiable(ctx: Any, grad: Tensor) -> list[Tensor | None]:
     """The gradients with a graph of their own, from a repeat of the stage in plain torch."""
     # Views keep each derivative partial, though the pilot itself depends on the noisy images.
-    noisy, pilot, level = (x if x is None else x.view_as(x) for x in ctx.saved_tensors[:3])
+    views: list[Any] = [x if x is None else x.view_as(x) for x in ctx.saved_tensors[:3]]
+    noisy, pilot, level = views
     result = tiling.aggregate(ctx.sweep.run(ctx.backend.fallback(), noisy, pilot, level), noisy)
-    inputs = [noisy, pilot, level, *[None] * len(ctx.adjoint.parameters), *ctx.own]
+    inputs: list[Any] = [noisy, pilot, level, *[None] * len(ctx.adjoint.parameters), *ctx.own]
     wanted = [x is not None and x.requires_grad for x in inputs]
     leaves = [x for x, needed in zip(inputs, wanted, strict=True) if needed]
     found = iter(

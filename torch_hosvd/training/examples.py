@@ -1,112 +1,147 @@
-"""Training examples: random crops of clean photographs, with noise added, in noise units."""
+"""Training examples for the network: crops of simulated shots, as it would be given them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from kornia.color import rgb_to_grayscale
 from torch import Tensor
-from torch.nn import functional as F
-from torchvision.transforms.v2 import functional as T
 
 from torch_hosvd import ops
-from torch_hosvd.noise import spectrum, synthesis
+from torch_hosvd.learned import context
+from torch_hosvd.noise import outliers
+from torch_hosvd.noise.gauge import Gauge
+from torch_hosvd.noise.map import CELL
+from torch_hosvd.noise.measure import measure
 from torch_hosvd.papers.hosvd import HOSVD
+from torch_hosvd.training import scenes, simulation
+from torch_hosvd.training.scenes import Rng, between, normal
+from torch_hosvd.training.simulation import LEVEL, Pair, Shots
 
-# Takes a clean (C, H, W) crop in [0, 1] to the clean and the noisy crop, in the units that the
-# denoiser would see them in.
-Corrupt = Callable[[Tensor, np.random.Generator], tuple[Tensor, Tensor]]
+CROP = 80
+SCENE = 2 * CROP  # noise is measured in a whole scene, which then gives four crops
+BATCH = {1: 4, 3: 3}  # crops in an update, by their channels
+#: For each name, the share of grey and of colour crops whose sigma is told, and the others' noise.
+NOISES = {
+    "all": ((0.55, 0.3), simulation.simulate),
+    "white": ((1.0, 1.0), simulation.simulate),
+    "correlated": ((0.0, 0.0), simulation.correlated),
+    "camera": ((0.0, 0.0), simulation.camera),
+}
+REAL = 0.2  # the share of measured scenes that come from real pairs, if there are any
 _SMOOTHER = HOSVD(group_size=8, search_radius=7, wiener=False)
 
 
-def crop(photos: Sequence[Tensor], size: int, channels: int, rng: np.random.Generator) -> Tensor:
-    """A random ``(channels, size, size)`` crop in [0, 1] of one of the ``(C, H, W)`` photos."""
-    photo = photos[int(rng.integers(len(photos)))]
-    # Shrinking a photograph sharpens it, and hides its own noise and compression. Enlarging it gives
-    # the soft detail of a microscope, or a drawing's long outlines.
-    drawing, draw = rng.random() < 0.08, rng.random()
-    enlarged = draw < (0.6 if drawing else 0.16)
-    span = rng.uniform(0.3, 0.9) if enlarged else rng.uniform(1, 1.8) if draw > 0.45 else 1
-    side = min(round(size * span), *photo.shape[1:])
-    top, left = (rng.integers(length - side + 1) for length in photo.shape[1:])
-    x = T.to_dtype(T.crop(photo, int(top), int(left), side, side), torch.float32, scale=True)
-    if side != size:
-        x = T.resize(x, [size, size], T.InterpolationMode.BICUBIC).clamp(0, 1)
-    x = x.expand(3, -1, -1)
-    if channels == 1:
-        x = rgb_to_grayscale(x)
-    elif rng.random() < 0.2:  # vivid colours, as in stained samples and graphics
-        grey = x.mean(0, keepdim=True)
-        x = (grey + (x[rng.permutation(3).tolist()] - grey) * rng.uniform(1, 3)).clamp(0, 1)
-    if drawing:  # flat areas with hard edges
-        steepness = math.exp(rng.uniform(1.4, 5.5))
-        x = torch.sigmoid((x - x.mean((1, 2), keepdim=True)) / (x.std() + 1e-3) * steepness)
-    return turn(x, int(rng.integers(8)))
+class Examples(NamedTuple):
+    """A batch, in the network's units.
+
+    Attributes:
+        metric: ``(B, C, C)``; rotating an error by it gives one in the units of the scene.
+        floor: ``(B,)``, a squared error in those units that is too small to matter.
+    """
+
+    clean: Tensor
+    noisy: Tensor
+    level: Tensor
+    context: Tensor
+    metric: Tensor
+    floor: Tensor
+
+    def errors(self, estimate: Tensor) -> Tensor:
+        """Each example's mean squared error, with its floor added."""
+        error = self.metric.mT @ (estimate - self.clean).flatten(2)
+        return error.square().mean((1, 2)) + self.floor
 
 
-def turn(x: Tensor, code: int) -> Tensor:
-    """One of the eight flips and quarter turns of a square image."""
-    x = T.horizontal_flip(x) if code & 1 else x
-    x = T.vertical_flip(x) if code & 2 else x
-    return x.transpose(-1, -2) if code & 4 else x
+class Source(NamedTuple):
+    """What examples are made from: clean photos, real ``(noisy, clean)`` pairs, and a gauge."""
+
+    photos: Sequence[Tensor]
+    pairs: Sequence[Pair]
+    gauge: Gauge
+
+    def batches(self, count: int, noise: str, rng: Rng) -> list[tuple[Examples, ...]]:
+        """A grey and a colour batch for each of ``count`` updates."""
+        shares, simulate = NOISES[noise]
+        kinds = []
+        for (channels, size), share in zip(BATCH.items(), shares, strict=True):
+            wanted = count * size
+            pairs = [pair for pair in self.pairs if len(pair[0]) >= channels]
+            share_of_real = REAL if any(len(pair[0]) == channels for pair in pairs) else REAL / 6
+            crops = [told(self.photos, channels, rng) for _ in range(round(share * wanted))]
+            while len(crops) < wanted:
+                if pairs and rng.random() < share_of_real:
+                    shots = simulation.real(pairs, SCENE, channels, rng)
+                else:
+                    shots = simulate(self.photos, SCENE, channels, rng)
+                crops += measured(shots, self.gauge, rng)
+            order = rng.permutation(len(crops))[:wanted].reshape(count, size)
+            kinds.append([_joined([crops[i] for i in row]) for row in order])
+        return list(zip(*kinds, strict=True))
 
 
-def white_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """White noise with a sigma of 1 to 100 in 255, which now and then is not quite as stated.
+def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
+    """A crop with white noise of a stated sigma, which now and then is not quite true.
 
     Trained on exact noise alone, the later steps fail when sigma is overstated. Trained to return the
     clean crop whatever the noise, they learn to ignore sigma. So the weaker the noise, the smoother
     the target.
     """
-    sigma = math.exp(rng.normal(math.log(25), 0.6) if rng.random() < 0.93 else rng.uniform(0, 2.3))
-    clean = target = clean * (255 / min(sigma, 100))
-    noise, draw = synthesis.white(0 * clean, 1.0, rng), rng.random()
-    if draw < 0.10:
-        actual = rng.uniform(0.25, 1.0)
-        noise, target = (
-            actual * noise,
-            _SMOOTHER(clean, min(1 - actual, float(clean.max() - clean.min()))),
-        )
-    elif draw < 0.14:
-        noise *= rng.uniform(1.0, 1.35)
-    elif draw < 0.17:
-        noise = synthesis.correlated(0 * clean, rng.uniform(0.4, 0.9), rng.uniform(0.03, 0.25), rng)
-    noisy = clean + noise
-    if len(clean) == 3 and rng.random() < 0.04:  # a dead channel
-        target[2], noisy[2] = 0, 0
-    return target, noisy
-
-
-def whitened_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Correlated noise after whitening by a roughly known spectrum, which also sharpens the picture."""
-    clean = clean * (255 / math.exp(rng.normal(math.log(15), 0.6)))
-    sides = rng.uniform(0.03, 0.3) + rng.normal(0, 0.02, 2)
-    taps = [torch.tensor([a, 1 - 2 * a, a], dtype=torch.float32) for a in sides]
-    kernel = torch.outer(*taps)
-    if rng.random() < 0.15:
-        kernel = synthesis.blur(F.pad(kernel, (3,) * 4)[None], rng.uniform(0.4, 1.1))[0]
-    white = synthesis.white(F.pad(0 * clean, (len(kernel) // 2,) * 4), 1.0, rng)
-    noise = F.conv2d(white.unsqueeze(1), kernel[None, None] / kernel.norm()).squeeze(1)
-    errors = torch.from_numpy(rng.normal(0, 0.08, (3, 3))).float().exp()
-    power = spectrum.from_kernel(kernel)
-    gains = spectrum.whitening_gains(
-        power * spectrum.resample(errors, power.shape), clean.shape[1:]
+    levels = (
+        min(math.exp(rng.normal(math.log(25), 0.55)), 100)
+        if rng.random() < 0.93
+        else between(1, 10, rng)
     )
-    pair = spectrum.filtered(torch.stack([clean, clean + noise]), gains)
-    clean, noisy = pair * math.exp(rng.normal(0, 0.05))
-    return clean, noisy
-
-
-def make_batch(
-    photos: Sequence[Tensor],
-    shape: tuple[int, int, int],
-    corrupt: Corrupt,
-    rng: np.random.Generator,
-) -> tuple[Tensor, Tensor]:
-    """``(count, channels, size)`` clean and noisy crops, rotated to their principal colours."""
-    count, channels, size = shape
-    pairs = [corrupt(crop(photos, size, channels, rng), rng) for _ in range(count)]
-    clean, noisy = (torch.stack(part) for part in zip(*pairs, strict=True))
+    clean = target = scenes.scene(photos, CROP, channels, rng, plain=0.68)[None] / (levels * LEVEL)
+    noise, level, draw = normal(clean.shape, rng), torch.ones_like(clean), rng.random()
+    if draw < 0.08:
+        actual = rng.uniform(0.25, 1.0)
+        noise *= actual
+        target = _SMOOTHER(clean, min(1 - actual, float(clean.max() - clean.min())))
+    elif draw < 0.12:
+        noise *= rng.uniform(1.0, 1.35)
+    elif draw < 0.14:
+        noise = scenes.clouds(clean.shape, rng.uniform(0.35, 0.6), rng) * rng.uniform(0.5, 1)
+    elif draw < 0.18:
+        level = level * (0.5 * scenes.clouds((CROP, CROP), between(10, 40, rng), rng)).exp()
+    noisy = clean + noise * level
+    if channels == 3 and rng.random() < 0.05:  # two channels, or a dead one
+        target[:, 2], noisy[:, 2] = 0, 0
     basis = ops.principal_basis(noisy, lag=2)
-    return ops.rotate_channels(clean, basis), ops.rotate_channels(noisy, basis)
+    nothing = torch.zeros(1, channels, context.NOISE + context.CLIPPING, CROP // CELL, CROP // CELL)
+    target, noisy = (ops.rotate_channels(x, basis) for x in (target, noisy))
+    return Examples(target, noisy, level, nothing, basis.mT, 0.04 * level.square().mean()[None])
+
+
+def measured(shots: Shots, gauge: Gauge, rng: Rng) -> list[Examples]:
+    """The crops of a scene, with its noise as the gauge finds it; none, if it finds no noise."""
+    if len(shots.clean) == 3 and rng.random() < 0.1:  # two channels, or one, beside empty ones
+        kept = torch.tensor([1, rng.random() < 0.8, 0])[rng.permutation(3).tolist()].view(3, 1, 1)
+        shots = Shots(*(x * kept for x in shots))
+    raw = shots.noisy[:1]
+    x = outliers.despiked(raw)
+    found = measure(x, gauge).map
+    if not found.field.any():
+        return []
+    noisy, clean = (found.axes.components(y) for y in (x, torch.where(x == raw, shots.clean, x)))
+    deviation = found.deviation(noisy) * math.exp(rng.normal(0, 0.03))
+    level, features = context.describe(x, found.axes, deviation, context.Limits.of(x))
+    metric = found.axes.basis.mT * found.axes.unit.view(1, 1, -1)
+    crops, live = [], found.field.flatten(2).any(2)[..., None, None]
+    for top, left in torch.cartesian_prod(*[torch.arange(0, x.shape[2], CROP)] * 2).tolist():
+        truth, shot, own = [
+            y[..., top : top + CROP, left : left + CROP].clone() for y in (clean, noisy, level)
+        ]
+        cells = features[
+            ..., top // CELL : (top + CROP) // CELL, left // CELL : (left + CROP) // CELL
+        ]
+        crop = Examples(truth, shot, own, cells.clone(), metric, torch.zeros(1))
+        variance = crop.errors(crop.noisy) + 0.3 * crop.errors(crop.clean + crop.level * live)
+        crops.append(
+            crop._replace(floor=0.02 * variance + (0.3 * LEVEL) ** 2 * min(1, float(x.max())))
+        )
+    return crops
+
+
+def _joined(examples: Sequence[Examples]) -> Examples:
+    return Examples(*map(torch.cat, zip(*examples, strict=True)))

@@ -1,4 +1,4 @@
-"""Training ``LearnedHOSVD``: one part at a time, each on the frozen parts before it.
+"""Training ``LearnedHOSVD``: all its steps together, with a loss on each.
 
 Training goes in rounds. A round draws its own examples from the seed and its number, and ends with a
 checkpoint, so a resumed run gives the same weights as an unbroken one.
@@ -6,34 +6,25 @@ checkpoint, so a resumed run gives the same weights as an unbroken one.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torchvision.transforms.v2.functional import crop
+from torch import Tensor
 
-from torch_hosvd import backends, weights
+from torch_hosvd import weights
 from torch_hosvd.learned import files
-from torch_hosvd.learned.files import FORMAT_VERSION
-from torch_hosvd.learned.v1.steps import Steps
-from torch_hosvd.legacy import version1
+from torch_hosvd.learned.steps import PLANS, Steps
 from torch_hosvd.names import PRESETS
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
-from torch_hosvd.training import examples
-from torch_hosvd.training.camera import camera_noise
-from torch_hosvd.training.soap import Soap
+from torch_hosvd.training.examples import NOISES, Source
+from torch_hosvd.training.rounds import Trainer
 
 CHECKPOINT = "shrinkage checkpoint"
-CROP = 96
-NOISES: dict[str, examples.Corrupt] = {
-    "white": examples.white_noise,
-    "correlated": examples.whitened_noise,
-    "camera": camera_noise,
-}
+ROUND = 200  # updates
 
 
 @dataclass(frozen=True)
@@ -57,7 +48,7 @@ class Recipe:
     rule_updates: int = 300
     refiner_updates: int = 1000
     rate: float = 1.0
-    noise: str = "white"
+    noise: str = "all"
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -71,207 +62,87 @@ class Recipe:
             raise ValueError(f"freeze={self.freeze!r} needs weights to keep. Give a start file.")
 
 
-class Round(NamedTuple):
-    """Updates ``first`` to ``last`` (not included) of the ``total`` that one part gets."""
-
-    step: int
-    part: str
-    first: int
-    last: int
-    total: int
-
-
 class Status(NamedTuple):
     """Reported after each round: rounds done and in all, and the dB gained in grey and colour."""
 
     done: int
     rounds: int
-    round: Round
     gains: tuple[float, ...]
 
 
-class Examples(NamedTuple):
-    """A batch as a part sees it. ``estimate`` is the stage's result, for a refiner."""
+def checkpoint_of(output: Path) -> Path:
+    """Where the run that is to write ``output`` keeps its state."""
+    return output.with_name(f"{output.name}.checkpoint")
 
-    clean: Tensor
-    noisy: Tensor
-    pilot: Tensor | None
-    estimate: Tensor | None
+
+def check_resumable(checkpoint: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    """Require a checkpoint to be of the run that was asked for."""
+    if stored != wanted:
+        raise ValueError(
+            f"{checkpoint} is from a run with other settings: {stored}. "
+            "Repeat those to resume it, or delete it to start anew."
+        )
 
 
 def train(
-    photos: Sequence[Tensor],
+    source: Source,
     held_out: Sequence[Tensor],
     output: Path,
     recipe: Recipe,
     device: torch.device | str = "cpu",
     report: Callable[[Status], None] = lambda status: None,
 ) -> None:
-    """Train on ``photos``, validate on ``held_out`` and write ``output``.
+    """Train on examples from ``source``, validate on the photos ``held_out`` and write ``output``.
 
     If an earlier run of the same recipe left its checkpoint beside ``output``, go on from there.
     """
-    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    checkpoint = checkpoint_of(output)
     identity = dataclasses.asdict(recipe) | {"start": recipe.start and recipe.start.name}
-    identity["photos"] = len(photos)
-    rounds = list(_rounds(recipe))
+    identity |= {"photos": len(source.photos), "pairs": len(source.pairs)}
+    frozen = PRESETS.index(recipe.freeze) + 1 if recipe.freeze else 0
     if checkpoint.exists():
-        state, info, version = weights.load(checkpoint, CHECKPOINT, FORMAT_VERSION)
-        if info["recipe"] != identity:
-            raise ValueError(
-                f"{checkpoint} is from a run with other settings: {info['recipe']}. "
-                "Repeat those to resume it, or delete it to start anew."
-            )
-        plan = version1.plan_of(state, "steps.") if version == 1 else info["plan"]
-        steps = Steps.from_plan(plan).requires_grad_(False)
-        steps.load_state_dict({k: state.pop(f"steps.{k}") for k in steps.state_dict()})
-        done = info["done"]
+        state, info, _ = weights.load(checkpoint, CHECKPOINT, files.FORMAT_VERSION)
+        check_resumable(checkpoint, info["recipe"], identity)
+        trainer, done = Trainer(Steps.from_plan(info["plan"]).to(device), frozen), info["done"]
+        trainer.restore(state)
     else:
-        steps, state, done = _starting_point(recipe), {}, 0
-    steps.to(device)
-    state = {name: tensor.to(device) for name, tensor in state.items()}
+        trainer, done = Trainer(starting_point(recipe).to(device), frozen), 0
 
-    for index, current in list(enumerate(rounds))[done:]:
-        part = getattr(steps[current.step], current.part).requires_grad_()
-        optimiser = Soap(part.parameters())
-        optimiser.state = state = state if current.first else {}
-        rng = np.random.default_rng([recipe.seed, current.step, index])
-        batches = _rule_batches if current.part == "rule" else _refiner_batches
-        peak = recipe.rate * _peak_rate(current)
-        for count, pair in enumerate(batches(steps, current, photos, recipe, rng), current.first):
-            for batch, share in zip(pair, (0.6, 0.4), strict=True):
-                error = _errors(steps, current, batch)
-                (share * (error + 0.03).log().mean()).backward()
-            nn.utils.clip_grad_norm_(part.parameters(), 1.0, error_if_nonfinite=True)
-            optimiser.step(peak * min((count + 1) / 30, 1 - count / current.total), count)
-        part.requires_grad_(False)
-        tensors = {f"steps.{k}": v for k, v in steps.state_dict().items()} | state
-        progress = {"recipe": identity, "plan": steps.plan, "done": index + 1}
-        weights.save(checkpoint, CHECKPOINT, FORMAT_VERSION, tensors, progress)
-        report(Status(index + 1, len(rounds), current, _validate(steps, current, held_out, recipe)))
+    totals = recipe.rule_updates, recipe.refiner_updates
+    rounds = math.ceil(max(totals) / ROUND)
+    validation = source._replace(photos=held_out, pairs=()).batches(
+        4, recipe.noise, np.random.default_rng(0)
+    )
+    for index in range(done, rounds):
+        rng = np.random.default_rng([recipe.seed, index])
+        rules, refiners = (n * (index + 1) // rounds - n * index // rounds for n in totals)
+        batches = source.batches(max(rules, math.ceil(refiners / 4)), recipe.noise, rng)
+        # The rates fall in a line to zero over the last two thirds.
+        first, last = (recipe.rate * min(1, 1.5 * (1 - n / rounds)) for n in (index, index + 1))
+        trainer.train(batches, rules, refiners, first, last, rng)
+        progress = {"recipe": identity, "plan": trainer.steps.plan, "done": index + 1}
+        weights.save(checkpoint, CHECKPOINT, files.FORMAT_VERSION, trainer.state(), progress)
+        report(Status(index + 1, rounds, trainer.gains(validation)))
 
-    files.save_network(output, steps, identity)
+    files.save_network(output, trainer.steps, identity)
     checkpoint.unlink(missing_ok=True)
 
 
-def _rounds(recipe: Recipe) -> Iterator[Round]:
-    frozen = PRESETS.index(recipe.freeze) + 1 if recipe.freeze else 0
-    parts = ("rule", recipe.rule_updates, 150), ("refiner", recipe.refiner_updates, 1500)
-    for step in range(frozen, PRESETS.index(recipe.preset) + 1):
-        for part, total, length in parts:
-            for first in range(0, total, length):
-                yield Round(step, part, first, min(first + length, total), total)
-
-
-def _peak_rate(current: Round) -> float:
-    """The noise in a refiner's gradients adds up over a long run, which therefore goes slower."""
-    return 1.5e-2 if current.part == "rule" else 3e-3 * min(1, math.sqrt(2000 / current.total))
-
-
-def _starting_point(recipe: Recipe) -> Steps:
+def starting_point(recipe: Recipe) -> Steps:
+    """The steps of the start file, and new ones for those that it lacks."""
     count = PRESETS.index(recipe.preset) + 1
-    steps = (
-        Steps() if recipe.start is None else cast(Steps, files.load_network(recipe.start))[:count]
+    known: list[Any] = (
+        [] if recipe.start is None else list(files.load_network(recipe.start).children())[:count]
     )
+    plans = [*(step.plan for step in known), *PLANS[len(known) : count]]
+    steps = Steps.from_plan({"steps": [plan._asdict() for plan in plans]})
     generator = torch.Generator().manual_seed(recipe.seed)
-    for step in steps:
-        if step.refiner.is_idle:  # stored as zeros, from which nothing is learned
-            step.refiner.reset_parameters(generator)
-    for step in Steps.from_plan(files.load_network(files.WHITE, recipe.preset).plan)[len(steps) :]:
+    for index, step in enumerate(steps):
+        if index < len(known):
+            step.load_state_dict(known[index].state_dict())
+            continue
         step.rule.reset_parameters(generator)
         step.refiner.reset_parameters(generator)
-        if len(steps) > 1:  # a head start, from a refiner that has a pilot too
-            step.refiner.inherit(steps[-1].refiner)
-        steps.append(step)
-    return steps.requires_grad_(False)
-
-
-def _draw(
-    steps: Steps,
-    current: Round,
-    photos: Sequence[Tensor],
-    shape: tuple[int, int, int],
-    recipe: Recipe,
-    rng: np.random.Generator,
-) -> Examples:
-    """Draw a batch, and run it through the parts before the one in training."""
-    device = next(steps.parameters()).device
-    clean, noisy = (
-        x.to(device) for x in examples.make_batch(photos, shape, NOISES[recipe.noise], rng)
-    )
-    backend, pilot = backends.choose(noisy), None
-    with torch.no_grad():
-        for step in steps[: current.step]:
-            pilot = step(noisy, backend, pilot)
-        staged = (
-            steps[current.step].stage(noisy, backend, pilot) if current.part == "refiner" else None
-        )
-    return Examples(clean, noisy, pilot, staged)
-
-
-def _rule_batches(
-    steps: Steps,
-    current: Round,
-    photos: Sequence[Tensor],
-    recipe: Recipe,
-    rng: np.random.Generator,
-) -> Iterator[list[Examples]]:
-    """A grey and a colour batch for each update."""
-    for _ in range(current.first, current.last):
-        yield [
-            _draw(steps, current, photos, shape, recipe, rng) for shape in ((2, 1, 56), (1, 3, 48))
-        ]
-
-
-def _refiner_batches(
-    steps: Steps,
-    current: Round,
-    photos: Sequence[Tensor],
-    recipe: Recipe,
-    rng: np.random.Generator,
-) -> Iterator[list[Examples]]:
-    """The same, but cut from a pool, since the stages before a refiner cost more than its update."""
-    size, count = 56, math.ceil((current.last - current.first) / 9)
-    pools = [
-        _draw(steps, current, photos, (n * count, c, CROP), recipe, rng)
-        for n, c in ((4, 1), (3, 3))
-    ]
-
-    def cut(pool: Examples, n: int) -> Examples:
-        picks = rng.integers((len(pool.clean), CROP - size + 1, CROP - size + 1, 8), size=(n, 4))
-        parts = (
-            x
-            if x is None
-            else torch.stack(
-                [examples.turn(crop(x[i], y, z, size, size), t) for i, y, z, t in picks]
-            )
-            for x in pool
-        )
-        return Examples(*parts)  # type: ignore[arg-type]
-
-    for _ in range(current.first, current.last):
-        yield [cut(pools[0], 4), cut(pools[1], 3)]
-
-
-def _errors(steps: Steps, current: Round, batch: Examples) -> Tensor:
-    """Each example's mean squared error after the part in training, in noise variances."""
-    step = steps[current.step]
-    backend = backends.choose(batch.noisy, needs_gradient=torch.is_grad_enabled(), recompute=False)
-    if batch.estimate is None:
-        result = step.stage(batch.noisy, backend, batch.pilot)
-    else:
-        result = step.refiner(batch.noisy, batch.estimate, backend, batch.pilot)
-    return (result - batch.clean).square().mean((1, 2, 3))
-
-
-@torch.no_grad()
-def _validate(
-    steps: Steps, current: Round, photos: Sequence[Tensor], recipe: Recipe
-) -> tuple[float, ...]:
-    """The gain in PSNR over the noisy crops, always the same ones, in grey and in colour."""
-    gains = []
-    for shape in (20, 1, CROP), (10, 3, CROP):
-        batch = _draw(steps, current, photos, shape, recipe, np.random.default_rng(0))
-        before = (batch.noisy - batch.clean).square().mean((1, 2, 3))
-        gains.append(10 * float((before / _errors(steps, current, batch)).log10().mean()))
-    return tuple(gains)
+        if 1 < index == len(known):  # a head start, from a trained refiner that has a pilot too
+            step.refiner.inherit(steps[index - 1].refiner)
+    return steps

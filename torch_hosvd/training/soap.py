@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_hosvd import ops
 
 MOMENTUM, MEMORY = 0.9, 0.99
-REFRESH = 20  # steps between two decompositions
+GLANCE, REFRESH = 4, 40  # steps between two updates of the Gram matrices, and two decompositions
 
 
 class Soap:
@@ -33,29 +33,35 @@ class Soap:
 
     def _update(self, name: str, gradient: Tensor, count: int) -> Tensor:
         def running(key: str, value: Tensor, keep: float) -> Tensor:
-            mean = self.state.setdefault(f"{name}.{key}", torch.zeros_like(value))
-            return mean.lerp_(value, 1 - keep)
-
-        factors = []
-        for mode in range(gradient.ndim):
-            unfolding = ops.unfold(gradient, mode, batch_ndim=0)
-            gram, key = (
-                running(f"gram{mode}", unfolding @ unfolding.mT, MEMORY),
-                f"{name}.factor{mode}",
-            )
-            if count % REFRESH == 0 or count < REFRESH or key not in self.state:
-                vectors = torch.linalg.eigh(gram.double()).eigenvectors
-                self.state[key] = vectors.to(gram.dtype).contiguous()
-            factors.append(self.state[key])
+            if f"{name}.{key}" not in self.state:
+                self.state[f"{name}.{key}"] = torch.zeros_like(
+                    value, memory_format=torch.contiguous_format
+                )
+            return self.state[f"{name}.{key}"].lerp_(value, 1 - keep)
 
         def transform(x: Tensor, matrices: list[Tensor]) -> Tensor:
             for matrix in matrices:  # each product moves its mode from the front to the back
                 x = x.reshape(len(matrix), -1).mT @ matrix
             return x.view(gradient.shape)
 
-        mean = transform(running("mean", gradient, MOMENTUM), factors) / (
-            1 - MOMENTUM ** (count + 1)
-        )
+        keys, young = [f"{name}.factor{mode}" for mode in range(gradient.ndim)], count < 2 * REFRESH
+        if young or count % GLANCE == 0:
+            unfoldings = (ops.unfold(gradient, mode, batch_ndim=0) for mode in range(gradient.ndim))
+            keep = MEMORY if young else MEMORY**GLANCE
+            grams = [running(f"gram{mode}", u @ u.mT, keep) for mode, u in enumerate(unfoldings)]
+            if count < 10 or count % (GLANCE if young else REFRESH) == 0:
+                for key, gram in zip(keys, grams, strict=True):
+                    self.state[key] = (
+                        torch.linalg.eigh(gram.double())[1].to(gram.dtype).contiguous()
+                    )
+
+        factors = [self.state[key] for key in keys]
+        mean = transform(running("mean", gradient, MOMENTUM), factors)
         energy = running("energy", transform(gradient, factors).square(), MEMORY)
-        size = (energy / (1 - MEMORY ** (count + 1))).sqrt()
-        return transform((mean / (size + 1e-10)).clamp(-2, 2), [factor.mT for factor in factors])
+        mean, size = (
+            mean / (1 - MOMENTUM ** (count + 1)),
+            (energy / (1 - MEMORY ** (count + 1))).sqrt_(),
+        )
+        return transform(
+            mean.div_(size.add_(1e-10)).clamp_(-2, 2), [factor.mT for factor in factors]
+        )

@@ -1,18 +1,19 @@
-"""Finding the simplest model that explains one image's noise."""
+"""What a gauge of version 1 was trained to serve: the choice of one of four kinds of noise."""
 
 import dataclasses
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_hosvd import ops
-from torch_hosvd.noise import blocks, brightness, drawings, gauge, spectrum
+from torch_hosvd.legacy import drawings, gauge
+from torch_hosvd.noise import blocks, brightness, spectrum
 from torch_hosvd.noise.model import NoiseModel
 from torch_hosvd.noise.sigma import estimate_sigma, flat_areas
+from torch_hosvd.noise.survey import LEAST_BLOCKS, Survey
+from torch_hosvd.noise.survey import covariance as _covariance
 from torch_hosvd.ops.checks import check_values
 
-LEAST_BLOCKS = 120  # about 64×64 pixels; fewer cannot tell the kinds of noise apart
 # Noise is white below this unevenness of its spectrum. Texture can raise it to the second figure,
 # and beyond the third it is not white even if the gauge says so.
 EVEN, UNEVEN, STEEP = 1.4, 2.5, 10.0
@@ -20,81 +21,33 @@ CAMERA_GAIN = 1.4  # real cameras' noise reads low; fitted to the PolyU pairs
 CHROMA_GAIN = 1.4  # overstating colour noise pays, on the simulated camera too
 
 
-class Survey(NamedTuple):
-    """An image's sample, scaled to [0, 1], and those of its DCT blocks that can hold noise."""
-
-    pixels: Tensor  # (B, C, H, W)
-    offset: Tensor  # (C,), in the data's units, float64
-    span: float
-    coefficients: Tensor  # (N, C, 64)
-    is_drawing: bool = False
-
-    @classmethod
-    def of(cls, image: Tensor) -> "Survey":
-        """Survey a ``(C, H, W)`` image."""
-        x = blocks.sample(image.detach()).cpu().double()
-        offset = x.amin((0, 2, 3))
-        x = x - offset.view(-1, 1, 1)
-        span = float(x.max())
-        x = (x / (span or 1)).float()
-        if min(x.shape[2:]) < blocks.SIDE:
-            return cls(x, offset, span, x.new_zeros(0, len(image), 64))
-        coefficients = blocks.transform(x).flatten(0, 2)
-        flat = ops.patch_view(flat_areas(x), blocks.SIDE, blocks.STRIDE).sum((3, 4, 5)).flatten()
-        usable = flat == 0 if (flat == 0).sum() >= LEAST_BLOCKS else flat < 48
-        return cls(x, offset, span, coefficients[usable], drawings.is_clean(coefficients, flat > 0))
-
-    @property
-    def means(self) -> Tensor:
-        """``(N, C)``: each block's mean."""
-        return self.coefficients[..., 0] / blocks.SIDE
-
-    def curves(self) -> list[brightness.Curve]:
-        """Each channel's variance against its value."""
-        energies = self.coefficients.square()
-        return [brightness.measure(energies[:, c], m) for c, m in enumerate(self.means.unbind(1))]
-
-    def lines(self, gain: float | None = None) -> tuple[Tensor, Tensor]:
-        """Each channel's gain and floor in the data's units, with the gain fitted unless given."""
-        curves = self.curves()
-        if gain is None and not any(curve.varies for curve in curves):
-            gain = 0.0
-        fixed = None if gain is None else gain / (self.span or 1)
-        found = [curve.line(fixed)[:2] for curve in curves]
-        gains, floors = torch.tensor(found, dtype=torch.float64).unbind(1)
-        return gains * self.span, floors * self.span**2 - gains * self.span * self.offset
-
-
 @torch.no_grad()
-def estimate_noise(image: Tensor, *, gaussian: bool = False) -> NoiseModel:
-    """Model the noise of a floating ``(C, H, W)`` image; if ``gaussian``, never as a camera's."""
+def estimate_noise(image: Tensor, network: gauge.Gauge) -> NoiseModel:
+    """Model the noise of a floating ``(C, H, W)`` image."""
     check_values(image.unsqueeze(0))
     with torch.autocast("cpu", enabled=False):
         survey = Survey.of(image)
-        if survey.is_drawing:
-            return _equal(0.0, len(image))
+        if min(image.shape[1:]) >= blocks.SIDE:
+            flat = ops.patch_view(flat_areas(survey.pixels), blocks.SIDE, blocks.STRIDE)
+            coefficients = blocks.transform(survey.pixels).flatten(0, 2)
+            if drawings.is_clean(coefficients, flat.sum((3, 4, 5)).flatten() > 0):
+                return NoiseModel._white(0.0, len(image))
         if len(survey.coefficients) < LEAST_BLOCKS:
-            return _equal(float(estimate_sigma(image)), len(image))
-        return _model(survey, image, gaussian)
+            return NoiseModel._white(float(estimate_sigma(image)), len(image))
+        return _model(survey, image, network)
 
 
-def _equal(sigma: float, channels: int) -> NoiseModel:
-    return NoiseModel("white", (sigma**2 * torch.eye(channels, dtype=torch.float64)).tolist())
-
-
-def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
-    energies = survey.coefficients.square()
-    typical = energies[..., blocks.RING >= 4].mean(2).median(0).values.clamp_min(1e-14)
-    variances, smooth = spectrum.block_variances((energies / typical.unsqueeze(1)).mean(1))
-    unevenness = spectrum.unevenness(variances)
+def _model(survey: Survey, image: Tensor, network: gauge.Gauge) -> NoiseModel:
+    typical, variances, smooth = survey.frequencies()
+    unevenness = _unevenness(variances)
     white, expected = unevenness < UNEVEN, variances
 
-    if unevenness > EVEN and (sigma := drawings.sigma_in_gaps(survey.coefficients[smooth])):
-        return _equal(sigma * survey.span, len(image))
+    if unevenness > EVEN and (sigma := drawings.sigma_in_gaps(smooth)):
+        return NoiseModel._white(sigma * survey.span, len(image))
     if unevenness > EVEN and len(image) in (1, 3):
-        reading = gauge.read(survey.pixels)
+        reading = network.read(survey.pixels)
         kind = gauge.CLASSES[reading.logits.double().mean((0, 2, 3)).argmax()]
-        if not gaussian and (kind == "camera" or (kind == "white" and unevenness > STEEP)):
+        if kind == "camera" or (kind == "white" and unevenness > STEEP):
             return _camera(survey, reading)
         white = white or kind == "white"
         if kind == "correlated":
@@ -103,17 +56,30 @@ def _model(survey: Survey, image: Tensor, gaussian: bool) -> NoiseModel:
             expected = variances.clamp_max(float(1.1 * variance / typical.mean()))
 
     if white:
-        covariance = _covariance(survey.coefficients[smooth][..., blocks.RING >= 10])
-        model = _white(survey, image, covariance)
-        if model.kind == "white" and len(image) == 3 and not gaussian:
-            return _with_coarse_chroma(model, survey)
+        model = _white(survey, image, _covariance(smooth[..., blocks.RING >= 10]))
+        if model.kind == "white" and len(image) == 3:
+            return _with_coarse_chroma(model, survey, network)
         return model
     # Each channel's share is measured on the smooth blocks, and the total follows from the spectrum.
     power, held = spectrum.smoothed(spectrum.from_blocks(expected)), blocks.RING >= 3
-    covariance = _covariance(survey.coefficients[smooth][..., held] / variances[held].sqrt())
+    covariance = _covariance(smooth[..., held] / variances[held].sqrt())
     total = spectrum.mean_power(power)
     covariance *= total * survey.span**2 / (covariance.diagonal() / typical).mean()
     return NoiseModel("correlated", covariance.tolist(), spectrum=(power / total).tolist())
+
+
+def _unevenness(variances: Tensor) -> float:
+    """How many times the strongest band exceeds the weakest, the lowest frequencies apart."""
+    tilt = torch.arange(64) // blocks.SIDE - torch.arange(64) % blocks.SIDE
+    middle = (blocks.RING >= 4) & (blocks.RING < 10)
+    bands = [
+        middle & (tilt > 2),
+        middle & (tilt < -2),
+        middle & (tilt.abs() <= 2),
+        blocks.RING >= 10,
+    ]
+    means = torch.stack([variances[band].mean() for band in bands])
+    return float(means.max() / means.min().clamp_min(1e-20))
 
 
 def _white(survey: Survey, image: Tensor, covariance: Tensor) -> NoiseModel:
@@ -124,7 +90,7 @@ def _white(survey: Survey, image: Tensor, covariance: Tensor) -> NoiseModel:
         if values[-1] <= 1.5 * values[0]:
             # estimate_sigma is the more precise, unless fine detail nearly everywhere misleads it.
             most = 1.15 * float(values.mean().sqrt()) * survey.span
-            return _equal(min(float(estimate_sigma(image)), most), len(image))
+            return NoiseModel._white(min(float(estimate_sigma(image)), most), len(image))
         return NoiseModel("white", (covariance * survey.span**2).tolist())
 
     typical = torch.stack([curve.variance.median() for curve in curves])
@@ -141,13 +107,13 @@ def _white(survey: Survey, image: Tensor, covariance: Tensor) -> NoiseModel:
     return _with_curve("white", covariance, survey, curve.brightness, curve.variance.sqrt())
 
 
-def _with_coarse_chroma(model: NoiseModel, survey: Survey) -> NoiseModel:
+def _with_coarse_chroma(model: NoiseModel, survey: Survey, network: gauge.Gauge) -> NoiseModel:
     """JPEG can leave luma noise white and chroma noise coarse. The latter then gets a camera's sigma."""
     basis = ops.dct_basis(3, survey.coefficients)
     energies = (basis.mT[1:] @ survey.coefficients).square().mean(1)
-    if spectrum.unevenness(spectrum.block_variances(energies)[0]) < STEEP:
+    if _unevenness(spectrum.block_variances(energies)[0]) < STEEP:
         return model
-    basis, camera = basis.double(), _camera(survey, gauge.read(survey.pixels))
+    basis, camera = basis.double(), _camera(survey, network.read(survey.pixels))
     fine, coarse = (
         (basis.mT @ basis.new_tensor(m.covariance) @ basis).diagonal() for m in (model, camera)
     )
@@ -185,12 +151,6 @@ def _with_curve(
 ) -> NoiseModel:
     knots = knots.double() * survey.span + survey.offset.mean()
     return NoiseModel(kind, covariance.tolist(), brightness=knots.tolist(), level=level.tolist())
-
-
-def _covariance(coefficients: Tensor) -> Tensor:
-    """Between the channels of ``(N, C, frequencies)``; rounded, to hide the order of the sums."""
-    samples = coefficients.transpose(0, 1).flatten(1).double()
-    return (samples @ samples.mT / samples.shape[1]).float().double()
 
 
 def _settled(logarithm: Tensor) -> Tensor:

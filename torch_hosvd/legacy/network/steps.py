@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_hosvd import ops
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import network
-from torch_hosvd.learned.v1.refiner import Refiner
+from torch_hosvd.legacy.network.refiner import Refiner
 from torch_hosvd.stage import Nearest, Stage
 from torch_hosvd.stage.learned import LearnedRule
 
@@ -71,7 +71,13 @@ class Steps(nn.ModuleList, network.Network):
     def channel_basis(self, noisy: Tensor) -> Tensor:
         return ops.principal_basis(noisy, lag=2)
 
-    def forward(self, noisy: Tensor, backend: Backend, level: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        noisy: Tensor,
+        backend: Backend,
+        level: Tensor | None = None,
+        features: Tensor | None = None,
+    ) -> Tensor:
         estimate = None
         for step in self:
             estimate = step(noisy, backend, estimate, level)

@@ -1,0 +1,53 @@
+"""Channels that show different things, such as unrelated stains, are better denoised one by one.
+
+Patches are matched and decomposed jointly, which helps a channel only if it shares edges with
+another.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+from torch.nn import functional as F
+
+from torch_hosvd.learned import context
+from torch_hosvd.noise import pooling
+
+Network = Callable[[Tensor, Tensor, Tensor], Tensor]
+LEAST_AGREEMENT = 0.3
+
+
+def run(network: Network, noisy: Tensor, level: Tensor, features: Tensor, basis: Tensor) -> Tensor:
+    """Run a network on each image's components, together or apart."""
+    if noisy.shape[1] == 1 or min(noisy.shape[2:]) < 32 or isinstance(noisy, FakeTensor):
+        return network(noisy, level, features)
+    apart = (agreement(noisy.detach(), level, basis) < LEAST_AGREEMENT).tolist()
+    if not any(apart):
+        return network(noisy, level, features)
+    results = []
+    for inputs, alone in zip(
+        zip(noisy.split(1), level.split(1), features.split(1), strict=True), apart, strict=True
+    ):
+        if alone:
+            x, own, told = (y.transpose(0, 1) for y in inputs)
+            results.append(network(x, own, context.as_grey(told)).transpose(0, 1))
+        else:
+            results.append(network(*inputs))
+    return torch.cat(results)
+
+
+def agreement(noisy: Tensor, level: Tensor, basis: Tensor) -> Tensor:
+    """``(B,)``: how well a channel's slopes correlate with its nearest other's, on average.
+
+    It is near 1 for photographs, and is 1 where no two channels have detail that clears the noise.
+    """
+    means = pooling.precise(F.avg_pool2d(noisy, 4))
+    slopes = basis.to(means) @ torch.cat([means.diff(dim=d).flatten(2) for d in (2, 3)], dim=2)
+    covariance = slopes @ slopes.mT / slopes.shape[2]
+    energy = covariance.diagonal(dim1=1, dim2=2)
+    noise = pooling.precise(level[:, :, ::4, ::4]).square().mean((1, 2, 3)) / 8  # in a slope
+    clear = energy > 2 * noise.unsqueeze(1)
+    correlation = covariance.abs() / (energy.unsqueeze(1) * energy.unsqueeze(2) + 1e-30).sqrt()
+    nearest = (correlation.triu(1) + correlation.tril(-1)).amax(2)
+    return torch.where(clear.sum(1) > 1, (nearest * clear).sum(1) / clear.sum(1), 1)

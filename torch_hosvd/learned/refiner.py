@@ -1,0 +1,223 @@
+"""A small U-Net that mends what a stage got wrong, from what the stage removed."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torch_hosvd.backends import Backend
+from torch_hosvd.learned.context import CLIPPING, NOISE
+
+SLOTS = 3  # channels that are seen together
+CELL = 8  # pixels along a side of the coarsest level's cell
+_BANDS = 3
+
+
+class Shape(NamedTuple):
+    """The features at a half, a quarter and an eighth of the resolution, and the blocks at the last."""
+
+    fine: int
+    middle: int
+    coarse: int
+    blocks: int
+
+
+class Features(NamedTuple):
+    """What one refiner hands on to the next, at a half and a quarter of the resolution."""
+
+    fine: Tensor
+    middle: Tensor
+
+
+class Layer(nn.Module):
+    """A convolution's weights, which the back end applies."""
+
+    def __init__(
+        self, inputs: int, outputs: int, side: int = 3, gain: float = 1.0, bias: bool = True
+    ) -> None:
+        super().__init__()
+        self.gain = gain
+        self.weight = nn.Parameter(torch.zeros(outputs, inputs, side, side))
+        self.bias = nn.Parameter(torch.zeros(outputs)) if bias else None
+
+    def forward(self, x: Tensor, backend: Backend) -> Tensor:
+        """Convolve; a side of 2 halves the size. Images with fewer channels use the leading weights."""
+        weight = self.weight.narrow(1, 0, x.shape[1]).to(x, memory_format=backend.memory_format)
+        bias = None if self.bias is None else self.bias.to(x)
+        return backend.convolve(x, weight, 2 if weight.shape[-1] == 2 else 1, bias)
+
+
+class Block(nn.Module):
+    """A residual pair of convolutions."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = Layer(width, width), Layer(width, width, gain=0.3)
+
+    def forward(self, x: Tensor, backend: Backend) -> Tensor:
+        return self.second(self.first(x, backend).relu_(), backend).add_(x)
+
+
+class Refiner(nn.Module):
+    """A bank of linear filters, whose responses get their gains from a U-Net.
+
+    It sees only differences, in units of the noise and squashed to a few of them. So it assumes no
+    value range, leaves a constant area constant, and can run in bfloat16. It moves no pixel by more
+    than 4 sigma.
+
+    Args:
+        shape: Its widths and depth.
+        before: The shape of the refiner before it, whose result and features it then reads too.
+    """
+
+    def __init__(self, shape: Shape, before: Shape | None) -> None:
+        super().__init__()
+        fine, middle, coarse, blocks = shape
+        pixels, bands = SLOTS * 4 * (3 if before else 2), SLOTS * (_BANDS + CLIPPING)
+        self.filters = Layer(pixels, fine, bias=False)
+        self.wide_filters = Layer(bands, fine, 1, 0.3, bias=False)
+        self.entry = Layer(pixels, fine)
+        self.wide_entry = Layer(bands, middle, 3, 0.3, bias=False)
+        self.context = Layer(SLOTS * NOISE, middle, 1, 0.5, bias=False)
+        if before:
+            self.carried_fine = Layer(before.fine, fine, 1, 0.3, bias=False)
+            self.carried_middle = Layer(before.middle, middle, 1, 0.3, bias=False)
+        self.fine = Layer(fine, fine)
+        self.to_middle, self.falling = Layer(fine, middle, 2, 0.7), Block(middle)
+        self.to_coarse = Layer(middle, coarse, 2, 0.7)
+        self.coarse = nn.ModuleList(Block(coarse) for _ in range(blocks))
+        self.from_coarse, self.rising = Layer(coarse, 4 * middle, 1, 0.3), Block(middle)
+        self.from_middle = Layer(middle, 4 * fine, 1, 0.3)
+        self.gains = Layer(fine, fine)
+        self.exit = Layer(fine, SLOTS * 4, gain=0, bias=False)
+
+    @torch.no_grad()
+    def reset_parameters(self, generator: torch.Generator) -> None:
+        """Set the starting point of training from scratch, at which it changes nothing."""
+        for layer in self.modules():
+            if isinstance(layer, Layer):
+                deviation = layer.gain * math.sqrt(2 / layer.weight[0].numel())
+                layer.weight.normal_(generator=generator).mul_(deviation)
+
+    @torch.no_grad()
+    def inherit(self, other: "Refiner") -> None:
+        """Take the weights of a refiner of the same shape, but read no features and change little."""
+        own = self.state_dict()
+        for name, weight in other.state_dict().items():
+            if name.startswith("carried"):
+                own[name].zero_()
+            elif own[name].shape == weight.shape:
+                own[name].copy_(weight / 2 if name.startswith("exit") else weight)
+
+    def forward(
+        self,
+        noisy: Tensor,
+        estimate: Tensor,
+        pilot: Tensor | None,
+        level: Tensor | None,
+        context: Tensor | None,
+        carried: Features | None,
+        backend: Backend,
+    ) -> tuple[Tensor, Features]:
+        """Improve a stage's ``estimate`` of ``(B, C, H, W)``, whose sides are multiples of ``CELL``."""
+        batch, channels, height, width = noisy.shape
+        dtype = backend.network_dtype(noisy)
+        pixels, bands = _inputs(noisy, estimate, pilot, level, context)
+        pixels, bands = _in_slots(pixels, dtype, 2), _in_slots(bands, dtype, 1)
+
+        responses = self.wide_filters(
+            F.interpolate(bands, scale_factor=2, mode="bilinear"), backend
+        )
+        responses = self.filters(pixels, backend).add_(responses)
+        x = self.entry(pixels, backend).abs_()
+        y = self.wide_entry(bands, backend).abs_()
+        if context is not None:
+            y = self.context(_in_slots(context.narrow(2, 0, NOISE), dtype, 1), backend).add_(y)
+        if carried is not None:
+            x = self.carried_fine(carried.fine, backend).add_(x)
+            y = self.carried_middle(carried.middle, backend).add_(y)
+        x = self.fine(x, backend).relu_()
+        y = self.falling(self.to_middle(x, backend).add_(y), backend)
+        z = self.to_coarse(y, backend)
+        for block in self.coarse:
+            z = block(z, backend)
+        y = self.rising(_doubled(self.from_coarse(z, backend), y), backend)
+        x = _doubled(self.from_middle(y, backend), x)
+        change = self.exit(self.gains(x, backend).mul_(responses), backend)
+
+        change = change.narrow(1, 0, 4 * min(channels, SLOTS)).to(
+            noisy.dtype, memory_format=torch.contiguous_format
+        )
+        change = (
+            F.pixel_shuffle(change.clamp(-40, 40), 2)
+            .view(batch, -1, height, width)
+            .narrow(1, 0, channels)
+        )
+        return estimate.add(change if level is None else change * level, alpha=0.1), Features(x, y)
+
+
+def _inputs(
+    noisy: Tensor,
+    estimate: Tensor,
+    pilot: Tensor | None,
+    level: Tensor | None,
+    context: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """Differences between pixels, ``(B, C, N, H, W)``, and between wider means at a quarter of that."""
+    halved = _halved(estimate)
+    local = _box(halved, 3).unsqueeze(3).unsqueeze(5)
+    detail = (estimate.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)) - local).view(estimate.shape)
+    removed = noisy - estimate
+    pixels = torch.stack([detail, removed, *([] if pilot is None else [pilot - estimate])], dim=2)
+
+    quarter = _halved(halved)
+    near = _box(quarter, 3)
+    wide = [
+        2 * (quarter - near),
+        4 * (near - _box(_box(near, 3), 5)),
+        8 * _box(_halved(_halved(removed)), 3),
+    ]
+    bands = torch.stack(wide, dim=2)
+    if level is not None:
+        pixels, bands = pixels / level.unsqueeze(2), bands / _halved(_halved(level)).unsqueeze(2)
+    bands = (
+        F.pad(bands, (0, 0, 0, 0, 0, CLIPPING))
+        if context is None
+        else torch.cat([bands, context.narrow(2, NOISE, CLIPPING)], 2)
+    )
+    return pixels / pixels.abs().div(6).add_(1), bands / bands.abs().div(6).add_(1)
+
+
+def _in_slots(x: Tensor, dtype: torch.dtype, side: int) -> Tensor:
+    """Lay ``(B, C, N, H, W)`` out channels last, ``SLOTS`` channels and ``side``² pixels to a place."""
+    channels, features, height, width = x.shape[1:]
+    slots = min(channels, SLOTS)
+    if channels % slots:
+        x = F.pad(x, (0, 0, 0, 0, 0, 0, 0, -channels % slots))
+    x = x.to(dtype).reshape(-1, slots * features, height // side, side, width // side, side)
+    return x.permute(0, 2, 4, 1, 3, 5).flatten(3).contiguous().permute(0, 3, 1, 2)
+
+
+def _doubled(x: Tensor, skip: Tensor) -> Tensor:
+    """Spread each place's features over 2×2 places, and add ``skip``."""
+    batch, features, height, width = skip.shape
+    x = x.permute(0, 2, 3, 1).unflatten(3, (2, 2 * features)).transpose(2, 3)
+    total = skip.permute(0, 2, 3, 1).reshape(x.shape) + x
+    return total.reshape(batch, height, width, features).permute(0, 3, 1, 2)
+
+
+def _halved(x: Tensor) -> Tensor:
+    """Means of 2×2 pixels. Like :func:`_box`, this is several times faster than ``avg_pool2d``."""
+    for dim in (2, 3):
+        x = torch.add(*x.unflatten(dim, (-1, 2)).unbind(dim + 1))
+    return x / 4
+
+
+def _box(x: Tensor, side: int) -> Tensor:
+    x = F.pad(x, (side // 2,) * 4, mode="replicate")
+    for dim in (2, 3):
+        first, *rest = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
+        x = sum(rest, first)
+    return x / side**2

@@ -1,0 +1,160 @@
+"""The network: steps of a stage and a refiner each, which take the noise's level and context."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torch_hosvd import ops, tiling
+from torch_hosvd.backends import Backend
+from torch_hosvd.learned import context, network
+from torch_hosvd.learned.refiner import CELL, Features, Refiner, Shape
+from torch_hosvd.noise.map import CELL as CONTEXT_CELL
+from torch_hosvd.stage import Nearest, Stage
+from torch_hosvd.stage.learned import LearnedRule
+from torch_hosvd.tiling import Tile
+
+# The features that pass from step to step are large, so large images go through in overlapping parts.
+# These start at multiples of every stride and cell, and so share the whole image's grids.
+ALIGNMENT, HALO, PART = 24, 48, 1200
+
+
+class Plan(NamedTuple):
+    """One step's part of a network's plan."""
+
+    patch_size: int
+    group_size: int
+    radius: int
+    stride: int
+    shift: int
+    matched_channels: int
+    prior: Sequence[float]  # see LearnedRule
+    refiner: Sequence[int]  # see Shape
+
+
+#: The plan of networks that are trained from scratch.
+PLANS = (
+    Plan(8, 16, 11, 6, 0, 1, [300.0, 7.0], [32, 48, 64, 1]),
+    Plan(7, 24, 19, 6, 3, 2, [20.0, 0.3], [48, 64, 96, 2]),
+    Plan(6, 32, 27, 4, 1, 3, [20.0, 0.3], [48, 64, 96, 2]),
+)
+
+
+class Step(nn.Module):
+    """A stage with a learned rule, and the refiner that follows it."""
+
+    def __init__(self, plan: Plan, before: Plan | None) -> None:
+        super().__init__()
+        self.plan = plan
+        guided = before is not None
+        self.rule = LearnedRule(plan.patch_size, plan.group_size, guided, plan.prior, context.NOISE)
+        self.refiner = Refiner(Shape(*plan.refiner), Shape(*before.refiner) if before else None)
+
+    def stage(
+        self,
+        noisy: Tensor,
+        backend: Backend,
+        pilot: Tensor | None,
+        level: Tensor | None,
+        features: Tensor | None,
+    ) -> Tensor:
+        """The result of the step's stage."""
+        plan = self.plan
+        grouping = Nearest(plan.group_size, plan.radius, channels=plan.matched_channels)
+        stage = Stage(plan.patch_size, plan.stride, grouping, self.rule, plan.shift, pedestal=0.0)
+        told = None if features is None else features.narrow(2, 0, context.NOISE)
+        return stage(noisy, backend, pilot, level, told)
+
+
+class Steps(nn.ModuleList, network.Network):
+    """The architecture ``"v2"``: each step hands its result and its refiner's features to the next."""
+
+    if TYPE_CHECKING:
+
+        def __getitem__(self, index: Any) -> Any: ...
+        def __iter__(self) -> Iterator[Step]: ...
+
+    @classmethod
+    def from_plan(cls, plan: network.Plan) -> Self:
+        plans = [Plan(**own) for own in plan["steps"]]
+        return cls(map(Step, plans, [None, *plans]))
+
+    @property
+    def plan(self) -> network.Plan:
+        return {"architecture": "v2", "steps": [step.plan._asdict() for step in self]}
+
+    def channel_basis(self, noisy: Tensor) -> Tensor:
+        return ops.principal_basis(noisy, lag=2)
+
+    def forward(
+        self,
+        noisy: Tensor,
+        backend: Backend,
+        level: Tensor | None = None,
+        features: Tensor | None = None,
+    ) -> Tensor:
+        if features is not None:
+            return self._part(noisy, level, features, backend)
+
+        def job(tile: Tile) -> Tensor:
+            return self._part(
+                tile.crop(noisy), None if level is None else tile.crop(level), None, backend
+            )
+
+        return tiling.stitch(tiling.in_turn(job, parts(noisy)), torch.empty_like(noisy))
+
+    def _part(
+        self, noisy: Tensor, level: Tensor | None, features: Tensor | None, backend: Backend
+    ) -> Tensor:
+        height, width = noisy.shape[2:]
+        noisy = _in_whole_cells(noisy, CELL)
+        if level is not None:
+            level = _in_whole_cells(level, CELL).clamp_min(context.LEAST_LEVEL)
+        if features is None and backend.needs_gradient:  # so that every parameter gets a gradient
+            cells = (n // CONTEXT_CELL for n in noisy.shape[2:])
+            features = noisy.new_zeros(*noisy.shape[:2], context.NOISE + context.CLIPPING, *cells)
+        elif features is not None:
+            features = _in_whole_cells(features.flatten(1, 2), CELL // CONTEXT_CELL)
+            features = features.unflatten(1, (noisy.shape[1], -1))
+        pilot: Tensor | None = None
+        carried: Features | None = None
+        for step in self:
+            estimate = step.stage(noisy, backend, pilot, level, features)
+            inputs = noisy, estimate, pilot, level, features, carried, backend
+            pilot, carried = (
+                tiling.recomputed(step.refiner, *inputs)
+                if backend.recompute
+                else step.refiner(*inputs)
+            )
+        assert pilot is not None
+        return pilot.narrow(2, 0, height).narrow(3, 0, width)
+
+    def pack(self) -> dict[str, Tensor]:
+        """The refiners' filters in 8 bits with a scale for each, and all else in float32."""
+        tensors = dict(self.state_dict())
+        for name in [name for name in tensors if name.endswith(".weight")]:
+            scale = tensors[name].abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-12) / 127
+            tensors[name], tensors[f"{name}.scale"] = (tensors[name] / scale).round().char(), scale
+        return tensors
+
+    def unpack(self, tensors: Mapping[str, Tensor]) -> None:
+        for name, weight in self.state_dict().items():
+            if tensors[name].shape != weight.shape:
+                raise KeyError(name)
+            weight.copy_(tensors[name] * tensors.get(f"{name}.scale", 1))
+
+
+def parts(x: Tensor) -> list[Tile]:
+    """The parts that ``(B, C, H, W)`` goes through the network in."""
+    cells = (PART // ALIGNMENT) ** 2 * 3 // max(3, x.shape[1])
+    return Tile.of_cells(x, ALIGNMENT, HALO).split(max(cells, 64))
+
+
+def _in_whole_cells(x: Tensor, side: int) -> Tensor:
+    bottom, right = (-length % side for length in x.shape[2:])
+    if not (bottom or right):
+        return x.contiguous()
+    mode = "reflect" if min(x.shape[2:]) >= side else "replicate"
+    return F.pad(x, (0, right, 0, bottom), mode)

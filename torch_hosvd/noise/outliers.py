@@ -1,0 +1,72 @@
+"""Pixels that the noise around them cannot explain: lone spikes, and areas without any noise.
+
+Both tell only beside *dense* noise. Where few photons arrive, spikes and flat areas are the noise.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+CELL = 8
+SPIKE = 24.0  # in mean deviations from the median, which is about 18 sigma
+
+
+def despiked(x: Tensor) -> Tensor:
+    """``(B, C, H, W)`` with each lone spike replaced by the median around it."""
+    median = _median_of_three(_median_of_three(_padded(x, 1), 2), 3)
+    deviation = (x - median).abs_()
+    typical = _by_cell(deviation)
+    for _ in range(3):  # each round takes the spikes' share of the mean down 20-fold
+        typical = _by_cell(torch.minimum(deviation, _by_pixel(3 * typical, x)))
+    dense = -F.max_pool2d(-_by_cell(deviation.sign()), 3, 1, 1) > 0.4
+    limit = torch.where(dense, SPIKE * F.max_pool2d(typical, 3, 1, 1), torch.inf)
+    return torch.where(deviation > _by_pixel(limit, x), median, x)
+
+
+def noiseless(x: Tensor) -> Tensor:
+    """From 0 to 1, how surely each pixel lies in a constant area, such as a border, and has no noise."""
+    padded = _padded(x, 2)
+    varied = _by_cell((x != padded.narrow(2, 1, x.shape[2]).narrow(3, 1, x.shape[3])).to(x.dtype))
+    nearby = F.max_pool2d(F.avg_pool2d(_padded(varied, 1), 2, 1), 10, 1, 4)
+    blank = F.max_pool2d(varied, 5, 1, 2) == 0  # too wide for a gap between sparse counts to matter
+    return _by_pixel(((nearby - 0.65) / 0.15 + 9 * blank).clamp(0, 1), x) * _flat(x)
+
+
+def drawn(x: Tensor) -> Tensor:
+    """``(B,)``: the share of the pixels above each channel's least value that lie in constant areas."""
+    lit = x > x.amin((2, 3), keepdim=True)
+    return (_flat(x) & lit).sum((1, 2, 3)) / lit.sum((1, 2, 3)).clamp_min(1)
+
+
+def _flat(x: Tensor) -> Tensor:
+    """Which pixels lie in a constant square of 5×5."""
+    top, bottom = (_across(pick, _padded(x, 2), 5) for pick in (torch.maximum, torch.minimum))
+    return _across(torch.logical_or, F.pad(top == bottom, (2, 2, 2, 2)), 5)
+
+
+def _padded(x: Tensor, margin: int) -> Tensor:
+    return F.pad(x, (margin,) * 4, "reflect" if min(x.shape[2:]) > margin else "replicate")
+
+
+def _median_of_three(x: Tensor, dim: int) -> Tensor:
+    a, b, c = (x.narrow(dim, start, x.shape[dim] - 2) for start in range(3))
+    return torch.maximum(torch.minimum(a, b), torch.minimum(torch.maximum(a, b), c))
+
+
+def _across(pick: Callable[[Tensor, Tensor], Tensor], x: Tensor, side: int) -> Tensor:
+    """Reduce each square window. On one channel this is many times faster than ``max_pool2d``."""
+    for dim in (2, 3):
+        x = reduce(pick, (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side)))
+    return x
+
+
+def _by_cell(x: Tensor) -> Tensor:
+    return F.avg_pool2d(x, CELL, ceil_mode=True)
+
+
+def _by_pixel(cells: Tensor, like: Tensor) -> Tensor:
+    pixels = cells.repeat_interleave(CELL, 3).repeat_interleave(CELL, 2)
+    return pixels.narrow(2, 0, like.shape[2]).narrow(3, 0, like.shape[3])

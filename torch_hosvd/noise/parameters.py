@@ -1,0 +1,56 @@
+"""The map that a model's classical parameters imply, for a model that has none of its own."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_hosvd.noise import brightness, spectrum
+from torch_hosvd.noise.axes import Axes
+from torch_hosvd.noise.gauge import CELL, SCALES
+from torch_hosvd.noise.map import NoiseMap
+from torch_hosvd.noise.measure import sample
+from torch_hosvd.noise.model import NoiseModel
+
+# A camera's model without a spectrum states 1.4 times the deviation at low frequencies.
+CAMERA = (0.35, 0.65, 0.75, 0.7)
+
+
+def map_of(model: NoiseModel, x: Tensor) -> NoiseMap:
+    """The model's map for the images ``(B, C, H, W)``."""
+    wide = torch.promote_types(x.dtype, torch.float32)
+    if model.map is not None:
+        return model.map.tensors().to(x.device, wide)
+    device, x = x.device, sample(x).cpu().double()
+    covariance = x.new_tensor(model.covariance)
+    means = F.avg_pool2d(x, CELL, ceil_mode=True)
+    stated = covariance.diagonal().sqrt().view(-1, 1, 1)
+    deviation = stated.expand_as(means)
+    if model.kind == "poisson":
+        gain, floor = (x.new_tensor(row).view(-1, 1, 1) for row in (model.gain, model.floor))
+        deviation, covariance = (
+            (gain * means + floor).clamp_min(0).sqrt(),
+            torch.eye(len(gain)).to(x),
+        )
+    else:
+        covariance = (covariance / (stated.flatten().outer(stated.flatten()))).nan_to_num(0, 0, 0)
+        if model.level:
+            curve = x.new_tensor(model.brightness), x.new_tensor(model.level)
+            deviation = deviation * brightness.interpolate(means.mean(1, keepdim=True), *curve)
+    axes = Axes.in_units(x, deviation.square().mean((2, 3), keepdim=True).sqrt())
+    level = deviation / torch.where(axes.unit > 0, axes.unit, torch.inf)
+    loadings = torch.einsum("bchw,bcd->bdhwc", level, axes.basis.double())
+    variance = (loadings @ covariance * loadings).sum(-1).clamp_min(1e-6)
+    logs = variance.log().unsqueeze(2) / 2 + _by_scale(model).log().view(SCALES, 1, 1)
+    return NoiseMap.fit(axes, axes.components(means), logs.float()).to(device, wide)
+
+
+def _by_scale(model: NoiseModel) -> Tensor:
+    """The deviation of the Haar details at each scale, for noise whose pixels have one of 1."""
+    if not model.spectrum:
+        return torch.tensor(CAMERA if model.kind == "camera" else (1.0,) * SCALES)
+    power = spectrum.resample(torch.tensor(model.spectrum), (65, 65))[1::2, 1::2]
+    angles = torch.pi * (torch.arange(32) + 0.5) / 32
+    # The variance of the means of squares of side 1, 2, 4 and so on, whose drops are the details'.
+    gains = [((n * angles / 2).sin() / (n * (angles / 2).sin())).square() for n in (1, 2, 4, 8, 16)]
+    kept = torch.stack([g @ power @ g / power.sum() for g in gains])
+    return (-kept.diff() * 4.0 ** torch.arange(1, SCALES + 1) / 3).clamp_min(1e-6).sqrt()
