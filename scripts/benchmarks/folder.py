@@ -17,7 +17,7 @@ from torch_hosvd import LearnedHOSVD
 from torch_hosvd.cli import main
 
 TITLE = "Folders of files"
-FILES, ROUNDS, SIDES, SIGMA = 200, 4, (192, 448), 15
+FILES, ROUNDS, SIDES, SIGMA = 64, 4, (192, 448), 15
 LARGE = 4000, 6000
 PEAK = """
 import sys

@@ -16,7 +16,7 @@ from benchmarks.protocol import (
     table,
     threads,
 )
-from torch_hosvd import HOSVD, backends
+from torch_hosvd import HOSVD
 
 TITLE = "Quality and speed at σ = 25"
 PLOT = Path(__file__).resolve().parents[2] / "docs" / "tradeoff.png"
@@ -27,17 +27,12 @@ def run(data: Path) -> str:
     grey, colour = load_folder(data / "set12"), load_folder(data / "kodak")
     barbara, hats = add_noise(grey[8], 25, 8), add_noise(colour[2], 25, 2)
     own = [*peers.presets(), peers.ours("HOSVD2", HOSVD())]
-    networks = [peers.ffdnet(data / "peers")]
-    if backends.choose(torch.empty(0)).network_dtype(torch.empty(0)) == torch.bfloat16:
-        networks.append(peers.ffdnet(data / "peers", torch.bfloat16))
-    both, grey_only = [*own, *networks, peers.BM3D], [peers.SKIMAGE, peers.OPENCV]
+    both, grey_only = [*own, peers.BM3D], [peers.SKIMAGE, peers.OPENCV]
 
     calls = {m.name: partial(m.run, barbara, 25) for m in both + grey_only}
     seconds = median_seconds(calls | {DNCNN: partial(_dncnn_shape(), torch.rand(1, 1, 512, 512))})
     colour_seconds = median_seconds({m.name: partial(m.run, hats, 25) for m in both})
-    single, quality = _one_thread(own + networks, barbara, grey)
-    with threads(1):
-        single_colour = median_seconds({m.name: partial(m.run, hats, 25) for m in own + networks})
+    single, quality = _one_thread(own, barbara, grey)
     quality |= {m.name: mean_psnr(m, grey, 25) for m in both + grey_only} | {DNCNN: DNCNN_PUBLISHED}
     kodak = {m.name: mean_psnr(m, colour, 25) for m in both}
 
@@ -51,37 +46,15 @@ def run(data: Path) -> str:
             for n in seconds
         ),
     )
-
-    def lead(times: dict[str, float], name: str) -> str:
-        return f"{times['FFDNet'] / times[name]:.2f}×" if name in times else ""
-
     alone = table(
-        [
-            "one thread",
-            "Set12, dB",
-            "grey, s",
-            "against FFDNet",
-            "in colour",
-            "gain from all threads",
-        ],
+        ["one thread", "Set12, dB", "grey, s", "gain from all threads"],
         (
-            [
-                n,
-                quality[n],
-                f"{s:.3f}",
-                lead(single, n),
-                lead(single_colour, n),
-                f"{s / seconds[n]:.2f}×" if n in seconds else "",
-            ]
+            [n, quality[n], f"{s:.3f}", f"{s / seconds[n]:.2f}×" if n in seconds else ""]
             for n, s in single.items()
         ),
     )
     _plot(single | seconds, quality, [m.name for m in own])
-    missing = (
-        ""
-        if len(single) > len(own + networks)
-        else "\n\n`bm3dcpu` was not installed, and is left out."
-    )
+    missing = "" if len(single) > len(own) else "\n\n`bm3dcpu` was not installed, and is left out."
     return (
         f"Times are for Set12's 09 (512×512, grey) and Kodak 03 (768×512, colour) on "
         f"{torch.get_num_threads()} threads. DnCNN's time is that of a network of its shape.\n\n"
@@ -124,7 +97,7 @@ def _plot(seconds: dict[str, float], quality: dict[str, float], own: list[str]) 
     for name in seconds:
         colour, point = "tab:red" if name in own else "dimgrey", (seconds[name], quality[name])
         axes.plot(*point, "o", color=colour, markerfacecolor="white" if name == DNCNN else colour)
-        above = name in (*own, DNCNN, "bm3d", "FFDNet, bfloat16")
+        above = name in (*own, DNCNN, "bm3d")
         offset, align = ((0, 7), "center") if above else ((6, -10), "left")
         axes.annotate(name, point, offset, textcoords="offset points", ha=align, color=colour)
     axes.set(
