@@ -10,13 +10,13 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_hosvd.ops import reference_grid
+from torch_hosvd import ops
 from torch_hosvd.ops.checks import is_real_cpu
 
 T = TypeVar("T")
@@ -36,6 +36,8 @@ class Tile:
         size: The whole image's height and width.
         patch_size: The side of a patch.
         halo: How far a group's members may lie from its reference.
+        span: If the images are the frames of one stack, how many of them a group can draw from.
+        length: The number of those frames.
     """
 
     images: range
@@ -44,15 +46,18 @@ class Tile:
     size: tuple[int, int]
     patch_size: int
     halo: int
+    span: int = 1
+    length: int = 0
 
     @classmethod
     def of_patches(
-        cls, x: Tensor, patch_size: int, stride: int, halo: int = 0, shift: int = 0
+        cls, x: Tensor, patch_size: int, stride: int, halo: int = 0, shift: int = 0, span: int = 1
     ) -> Self:
         """All the reference patches of ``(B, C, H, W)``."""
         height, width = x.shape[2:]
-        rows, columns = (reference_grid(n, patch_size, stride, shift) for n in (height, width))
-        return cls(range(len(x)), rows, columns, (height, width), patch_size, halo)
+        rows, columns = (ops.reference_grid(n, patch_size, stride, shift) for n in (height, width))
+        span = min(span, len(x))
+        return cls(range(len(x)), rows, columns, (height, width), patch_size, halo, span, len(x))
 
     @classmethod
     def of_cells(cls, x: Tensor, side: int, halo: int = 0) -> Self:
@@ -60,6 +65,17 @@ class Tile:
         height, width = x.shape[2:]
         rows, columns = range(0, height, side), range(0, width, side)
         return cls(range(len(x)), rows, columns, (height, width), side, halo)
+
+    @property
+    def frames(self) -> range:
+        """The images that :meth:`crop` holds: its own, and in a stack their neighbours."""
+        if self.span == 1:
+            return self.images
+        first, last = (
+            min(max(image - self.span // 2, 0), self.length - self.span)
+            for image in (self.images[0], self.images[-1])
+        )
+        return range(first, last + self.span)
 
     @property
     def rows(self) -> list[int]:
@@ -85,9 +101,18 @@ class Tile:
 
     def crop(self, x: Tensor) -> Tensor:
         """View the tile's pixels in ``(B, C, H, W)``."""
-        x = x.narrow(0, self.images.start, len(self.images))
+        x = x.narrow(0, self.frames.start, len(self.frames))
         x = x.narrow(2, *self._reach(self.grid_rows, self.size[0]))
         return x.narrow(3, *self._reach(self.grid_columns, self.size[1]))
+
+    def sheet(self, x: Tensor) -> Tensor:
+        """As :meth:`crop`, but with the frames of a stack one below the other, as a single image."""
+        crop = self.crop(x)
+        return crop if self.span == 1 else ops.sheet(crop)
+
+    def unfolded(self, sheet: Tensor) -> Tensor:
+        """View a :meth:`sheet` as a crop."""
+        return sheet if self.span == 1 else ops.unfolded(sheet, len(self.frames))
 
     def interior(self, crop: Tensor) -> Tensor:
         """View the pixels of a :meth:`crop` that the reference patches themselves span."""
@@ -102,6 +127,10 @@ class Tile:
         Where there is a choice, tiles are a ``multiple`` of references wide. Those of a narrow image
         ``stretch`` to use up ``most``. An image is cut the same way whatever else is in the batch.
         """
+        if self.span > 1:  # several frames' references share their neighbours' pixels
+            frames = _runs(self.images, min(self.span, most))
+            parts = replace(self, images=range(1), span=1).split(most // len(frames[0]))
+            return [replace(part, images=own, span=self.span) for own in frames for part in parts]
         side = math.isqrt(most)
         widest = max(side, most // len(self.grid_rows)) if stretch else side
         columns = _runs(self.grid_columns, widest, multiple if widest >= multiple else 1)
@@ -199,7 +228,7 @@ def total(results: Iterable[tuple[Tile, Sums]], x: Tensor) -> Sums:
     totals = Sums(x.new_zeros(x.shape), x.new_zeros(len(x), 1, *x.shape[2:]))
     for tile, sums in results:
         for whole, part in zip(totals, sums, strict=True):
-            add_into(tile.crop(whole), part)
+            add_into(tile.crop(whole), tile.unfolded(part))
     return totals
 
 
@@ -224,7 +253,7 @@ def stitch(results: Iterable[tuple[Tile, Tensor]], out: Tensor) -> Tensor:
     return out
 
 
-def _runs(items: Sequence[int], most: int, multiple: int = 1) -> list[Sequence[int]]:
+def _runs(items: Sequence[int], most: int, multiple: int = 1) -> list[Any]:
     """Cut into the fewest runs of at most ``most``, as evenly as ``multiple`` allows."""
     count = math.ceil(len(items) / (most // multiple * multiple))
     length = math.ceil(len(items) / count / multiple) * multiple

@@ -9,7 +9,6 @@ import torch
 from benchmarks import peers
 from benchmarks.protocol import add_noise, load_folder, mean_psnr, median_seconds, table, threads
 from torch_hosvd import LearnedHOSVD
-from torch_hosvd.learned.files import BLIND
 from torch_hosvd.learned.steps import PLANS, Steps
 from torch_hosvd.noise import gauge
 from torch_hosvd.training.examples import Source
@@ -55,10 +54,8 @@ def trained(source: Source, stages: bool, refiners: bool) -> Steps:
 def run(data: Path) -> str:
     source = Source(read_photos(data / "free", LEAST_SIDE), (), gauge.shipped())
     networks = {
-        "the blind weights": LearnedHOSVD(weights=BLIND).steps,
-        "the same, with the refiners skipped": network(
-            True, False, LearnedHOSVD(weights=BLIND).steps
-        ),
+        "the blind weights": LearnedHOSVD().steps,
+        "the same, with the refiners skipped": network(True, False, LearnedHOSVD().steps),
         "the weights for a given σ": LearnedHOSVD().steps,
         "short run, both": trained(source, True, True),
         "short run, stages alone": trained(source, True, False),

@@ -36,7 +36,7 @@ def test_a_saved_model_serves_other_files(shots):
 
 
 def test_own_weights_and_gauge_are_put_to_work(shots):
-    own, denoiser = gauge.load(gauge.SHIPPED), LearnedHOSVD("fast", weights=files.BLIND)
+    own, denoiser = gauge.load(gauge.SHIPPED), LearnedHOSVD("fast")
     own.exit.bias.data[-5:-1] += 1.0  # reads 35% higher
     gauge.save("gauge", own, {})
     denoiser.steps[0].refiner.exit.weight.zero_()

@@ -20,14 +20,14 @@ def jobs_for(folder, sides, output="out"):
     return plan([folder / "in"], str(folder / output))[0]
 
 
-def negate(pages, sigma):
+def negate(pages, sigma, *_):
     return -pages, [NoiseSummary(1.0)] * len(pages)
 
 
 def test_images_of_one_size_are_batched(tmp_path):
     shapes, jobs = [], jobs_for(tmp_path, [8, 9] * 4 + [8])
 
-    def method(pages, sigma):
+    def method(pages, sigma, *_):
         shapes.append((len(pages), pages.shape[-1]))
         return negate(pages, sigma)
 

@@ -10,7 +10,6 @@ from scipy.ndimage import gaussian_filter, zoom
 from skimage import data
 
 from torch_hosvd import LearnedHOSVD, denoise, samples
-from torch_hosvd.learned.files import BLIND
 
 pytestmark = pytest.mark.filterwarnings("ignore:The noise is hard to tell")
 
@@ -29,7 +28,7 @@ def rng():
 
 def told(noisy, sigma):
     """The second architecture with a sigma. The first, which denoise() gives one to, harms patterns."""
-    return LearnedHOSVD(weights=BLIND)(torch.from_numpy(noisy)[None], sigma)[0].numpy()
+    return LearnedHOSVD()(torch.from_numpy(noisy)[None], sigma)[0].numpy()
 
 
 def gain(noisy, clean, where=..., result=None):

@@ -40,7 +40,7 @@ def test_a_state_dict_survives_safetensors_and_refuses_a_newer_version(tmp_path)
 
 
 def test_bad_weights_files_are_explained(tmp_path):
-    path, good = tmp_path / "w.safetensors", files.WHITE.read_bytes()
+    path, good = tmp_path / "w.safetensors", files.SHIPPED.read_bytes()
     with pytest.raises(FileNotFoundError, match="is missing"):
         LearnedHOSVD(weights=path)
     for damaged in (b"", good[:5000], good[:-100] + bytes(100)):

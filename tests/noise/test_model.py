@@ -11,7 +11,6 @@ from torch._subclasses import FakeTensorMode
 from tests.helpers import add_noise, photo, psnr
 from tests.learned.test_real_noise import page
 from torch_hosvd import HOSVD, LearnedHOSVD, NoiseModel, denoise, estimate_noise
-from torch_hosvd.learned.files import BLIND
 from torch_hosvd.noise import spectrum, synthesis
 
 CLEAN = photo(3, 96)[0]
@@ -91,7 +90,7 @@ def test_blind_results_assume_no_units(exponent, offset):
 
 
 def test_the_module_without_sigma_is_the_function_with_gradients():
-    x, layer = NOISY.clone().requires_grad_(), LearnedHOSVD("fast", weights=BLIND).requires_grad_()
+    x, layer = NOISY.clone().requires_grad_(), LearnedHOSVD("fast").requires_grad_()
     result = layer(x)
     assert psnr(result, denoise(NOISY, preset="fast")) > 70
     (result - CLEAN).square().sum().backward()

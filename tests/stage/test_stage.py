@@ -4,7 +4,7 @@ import torch
 from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import HOSVD, LearnedHOSVD, backends, tiling
 from torch_hosvd.backends import TorchBackend
-from torch_hosvd.learned import files, steps
+from torch_hosvd.learned import steps
 from torch_hosvd.stage import HardThreshold, Nearest, Stage
 
 
@@ -37,7 +37,7 @@ def test_refiner_tiles_leave_no_seams(step, monkeypatch):
 
 
 def test_the_networks_parts_leave_no_seams(monkeypatch):
-    noisy, denoiser = add_noise(photo(size=300)), LearnedHOSVD(weights=files.BLIND)
+    noisy, denoiser = add_noise(photo(size=300)), LearnedHOSVD()
     whole = denoiser(noisy, 0.1)
     monkeypatch.setattr(steps, "PART", 150)
     assert len(steps.parts(noisy)) == 4
@@ -48,7 +48,7 @@ def test_bfloat16_agrees_with_float32(monkeypatch):
     clean, scores = photo(3, 160), []
     for allowed in "01":
         monkeypatch.setenv("TORCH_HOSVD_BFLOAT16", allowed)
-        scores.append(psnr(LearnedHOSVD("best", weights=files.BLIND)(add_noise(clean), 0.1), clean))
+        scores.append(psnr(LearnedHOSVD("best")(add_noise(clean), 0.1), clean))
     assert abs(scores[0] - scores[1]) < 0.02
 
 
@@ -87,6 +87,6 @@ def test_fixed_factors_replace_the_hosvd():
 
 
 def test_every_parameter_of_the_second_architecture_gets_a_gradient_with_a_sigma():
-    denoiser = LearnedHOSVD(weights=files.BLIND).requires_grad_()
+    denoiser = LearnedHOSVD().requires_grad_()
     denoiser(add_noise(photo(3, 21)), 0.1).sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in denoiser.parameters())

@@ -7,7 +7,7 @@ from tests.helpers import OTHER_PLAN, add_noise, photo, psnr
 from torch_hosvd import LearnedHOSVD, estimate_noise, samples
 from torch_hosvd.cli import main
 from torch_hosvd.io import write_image
-from torch_hosvd.learned.files import BLIND, build, load_network, save_network
+from torch_hosvd.learned.files import SHIPPED, build, load_network, save_network
 from torch_hosvd.noise import gauge
 from torch_hosvd.training import shrinkage
 from torch_hosvd.training.examples import Source
@@ -39,7 +39,7 @@ def test_a_resumed_run_ends_with_the_same_weights(tmp_path, monkeypatch):
     monkeypatch.setattr(shrinkage, "ROUND", 3)
     photos = [samples.load("chelsea")]
     source = Source(photos, (), gauge.shipped())
-    recipe = Recipe("fast", start=BLIND, rule_updates=2, refiner_updates=6)
+    recipe = Recipe("fast", start=SHIPPED, rule_updates=2, refiner_updates=6)
     train(source, photos, tmp_path / "whole", recipe)
 
     def stop(status):
@@ -58,15 +58,17 @@ def test_a_resumed_run_ends_with_the_same_weights(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("rules", "refiners"), [(1, 0), (0, 2)])
 def test_only_the_parts_that_were_asked_for_change(tmp_path, rules, refiners):
     photos = [samples.load("chelsea")]
-    recipe = Recipe("balanced", "fast", BLIND, rules, refiners, rate=50, noise="correlated")
+    recipe = Recipe("balanced", "fast", SHIPPED, rules, refiners, rate=50, noise="correlated")
     train(Source(photos, (), gauge.shipped()), photos, tmp_path / "tuned", recipe)
-    old, new = (load_network(path, "balanced").state_dict() for path in (BLIND, tmp_path / "tuned"))
+    old, new = (
+        load_network(path, "balanced").state_dict() for path in (SHIPPED, tmp_path / "tuned")
+    )
     changed = {tuple(k.split(".")[:2]) for k in old if not torch.allclose(old[k], new[k])}
     assert changed == {("1", "rule" if rules else "refiner")}
 
 
 def test_a_new_third_step_starts_from_the_second_steps_refiner(tmp_path):
-    save_network(tmp_path / "two", load_network(BLIND, "balanced"), {})
+    save_network(tmp_path / "two", load_network(SHIPPED, "balanced"), {})
     _, second, third = shrinkage.starting_point(Recipe("best", start=tmp_path / "two"))
     assert torch.equal(third.refiner.gains.weight, second.refiner.gains.weight)
     assert not third.refiner.carried_fine.weight.any()

@@ -16,6 +16,7 @@ def choose(
     needs_gradient: bool = False,
     basis_gradient: bool = False,
     recompute: bool = True,
+    along: str = "",
 ) -> Backend:
     """The back end of that name for the input ``x``; for ``"auto"``, the fastest that applies."""
     if name == "fused" and not is_real_cpu(x):
@@ -30,4 +31,4 @@ def choose(
         from torch_hosvd.backends.cpu import FusedBackend  # only now, as it loads numba
 
         kind = FusedBackend
-    return kind(needs_gradient, basis_gradient, recompute and needs_gradient)
+    return kind(needs_gradient, basis_gradient, recompute and needs_gradient, along)

@@ -84,6 +84,10 @@ class Backend(Protocol):
         """Whether that pass should repeat each tile's work, which bounds its memory."""
 
     @property
+    def along(self) -> str:
+        """``"T"`` if the images are frames of one stack, ``"Z"`` if slices of a volume, else ``""``."""
+
+    @property
     def memory_format(self) -> torch.memory_format:
         """The layout that :meth:`convolve` is fastest on."""
 
@@ -97,6 +101,17 @@ class Backend(Protocol):
         self, guide: Tensor, tile: Tile, size: int, radius: int, limit: Tensor | None
     ) -> Groups:
         """Group the references in a tile's crop with their nearest patches, as ``ops.match``."""
+
+    def match_windows(
+        self,
+        guide: Tensor,
+        references: Tensor,
+        corners: Tensor,
+        patch_size: int,
+        penalty: Tensor,
+        count: int,
+    ) -> tuple[Tensor, Tensor]:
+        """Find each reference's nearest patches in windows of its own, as ``ops.match_windows``."""
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
         """The function that gathers, decomposes, shrinks, inverts and sums one tile's groups."""

@@ -21,11 +21,13 @@ class TorchBackend:
 
     Attributes:
         basis_gradient: Whether gradients also flow through the factors.
+        along: See ``Backend.along``.
     """
 
     needs_gradient: bool = False
     basis_gradient: bool = False
     recompute: bool = False
+    along: str = ""
     compiled: ClassVar[bool] = False
     memory_format: ClassVar[torch.memory_format] = torch.contiguous_format
 
@@ -39,6 +41,22 @@ class TorchBackend:
         self, guide: Tensor, tile: Tile, size: int, radius: int, limit: Tensor | None
     ) -> ops.Groups:
         return ops.match(guide, tile.rows, tile.columns, tile.patch_size, size, radius, limit)
+
+    def match_windows(
+        self,
+        guide: Tensor,
+        references: Tensor,
+        corners: Tensor,
+        patch_size: int,
+        penalty: Tensor,
+        count: int,
+    ) -> tuple[Tensor, Tensor]:
+        values = corners.shape[1] * len(guide) * patch_size**2 * (penalty.shape[-1] + 12)
+        most = max(1, tiling.budget(guide) // (values * guide.element_size()))
+        parts = zip(references.split(most), corners.split(most), strict=True)
+        found = (ops.match_windows(guide, *part, patch_size, penalty, count) for part in parts)
+        positions, distances = map(torch.cat, zip(*found, strict=True))
+        return positions, distances
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
         def run(crop: Crop) -> Sums:

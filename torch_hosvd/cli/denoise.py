@@ -12,6 +12,7 @@ from torch_hosvd.cli.run import Run
 from torch_hosvd.cli.streams import Streams
 from torch_hosvd.folders.jobs import check_spares, plan
 from torch_hosvd.folders.report import check_report
+from torch_hosvd.names import check_axes
 
 
 class Dtype(StrEnum):
@@ -45,6 +46,12 @@ def command(
         Path | None,
         typer.Option(exists=True, dir_okay=False, help="From estimate --save, for all files."),
     ] = None,
+    axes: options.Axes = None,
+    cfa: options.Cfa = None,
+    nodata: options.Nodata = None,
+    despeckle: Annotated[
+        bool, typer.Option("--despeckle", help="Also remove hot and dead pixels and fireflies.")
+    ] = False,
     device: options.Device = "auto",
     batch_size: Annotated[
         int | None, typer.Option(min=1, help="Images per call; by default 8 on a GPU, 1 on CPU.")
@@ -86,6 +93,8 @@ def command(
             ways = {"--sigma": sigma, "--noise-model": noise_model, "--gauge": gauge}
             if len(given := [flag for flag, value in ways.items() if value is not None]) > 1:
                 raise ValueError(f"{' and '.join(given)} each decide the noise. Give only one.")
+            if axes is not None:
+                check_axes(axes)
             sources = streams.inputs(inputs)
             jobs, others = plan(sources, streams.output(output, sources), format)
             if report:
@@ -94,12 +103,13 @@ def command(
 
         import torch
 
+        from torch_hosvd.core.sensor import Sensor
         from torch_hosvd.folders.method import Method
         from torch_hosvd.folders.pipeline import Pipeline
         from torch_hosvd.folders.ranks import choose_device
 
         with options.usage():
-            where = choose_device(device)
+            where, sensor = choose_device(device), Sensor(cfa, nodata, despeckle)
             denoiser = Method.of(method, preset, where, strength, weights, gauge, noise_model)
         if threads:
             torch.set_num_threads(threads)
@@ -110,6 +120,8 @@ def command(
             overwrite=overwrite,
             quality=quality,
             floats=dtype is not None,
+            axes=axes,
+            sensor=sensor,
             max_megapixels=max_megapixels,
             history=_history(
                 method=method,
@@ -119,6 +131,10 @@ def command(
                 weights=weights and weights.name,
                 gauge=gauge and gauge.name,
                 noise=noise_model and noise_model.name,
+                axes=axes,
+                cfa=cfa,
+                nodata=nodata,
+                despeckle=despeckle or None,
             ),
             planned={job.target for job in jobs},
         )

@@ -11,6 +11,7 @@ from torch_hosvd.cli.terminal import complain, plain, say
 from torch_hosvd.folders.jobs import check_spares
 from torch_hosvd.folders.report import explain
 from torch_hosvd.folders.search import find_images
+from torch_hosvd.names import check_axes
 
 
 def command(
@@ -24,6 +25,9 @@ def command(
         typer.Option(metavar="FILE", help="Write one file's model, for denoise --noise-model."),
     ] = None,
     gauge: options.Gauge = None,
+    axes: options.Axes = None,
+    cfa: options.Cfa = None,
+    nodata: options.Nodata = None,
     max_megapixels: options.Limit = 500,
 ) -> None:
     """Describe the noise in each file, in the file's units."""
@@ -37,7 +41,7 @@ def command(
             if save:
                 check_spares(save, [*paths, *filter(None, [gauge])], "--save")
         names = {path: streams.shown(path) for path in paths}
-        if not _estimate(names, plot, save, gauge, max_megapixels):
+        if not _estimate(names, plot, save, gauge, (axes, cfa, nodata), max_megapixels):
             raise typer.Exit(1)
 
 
@@ -46,33 +50,38 @@ def _estimate(
     plot: Path | None,
     save: Path | None,
     gauge: Path | None,
+    described: tuple[str | None, str | None, float | None],
     max_megapixels: float,
 ) -> bool:
     from torch_hosvd.api import estimate_noise
+    from torch_hosvd.core.sensor import Sensor
     from torch_hosvd.evaluation import chart
     from torch_hosvd.folders.method import check_gauge
-    from torch_hosvd.folders.pages import Pages
+    from torch_hosvd.folders.pages import samples_of
     from torch_hosvd.io import atomic, read_image
 
     with options.usage():
         figure = plot and chart.new_figure(plot)
         check_gauge(gauge)
+        axes, sensor = described[0], Sensor(*described[1:])
+        if axes is not None:
+            check_axes(axes)
     failed, curves = False, list[chart.Curves]()
     for path, name in names.items():
         try:
             image = read_image(path, max_megapixels=max_megapixels)
-            pages = list(map(Pages.of(image).plain, image.pages))
-            models = [estimate_noise(page, gauge=gauge) for page in pages]
+            pages = samples_of(image, axes, sensor)
+            models = [estimate_noise(frames, gauge=gauge, axes="TCYX") for frames in pages]
         except (ValueError, OSError, RuntimeError) as error:
             complain(f"{name}: {explain(error, path)}")
             failed = True
             continue
-        for number, (page, model) in enumerate(zip(pages, models, strict=True), 1):
-            which = f", page {number}" if len(pages) > 1 else ""
+        for number, (frames, model) in enumerate(zip(pages, models, strict=True), 1):
+            which = f", {'stack' if len(frames) > 1 else 'page'} {number}" if len(pages) > 1 else ""
             say(f"{name}{which}: {model}")
             if plot and len(curves) < chart.MOST_CURVES:
-                curves.append(chart.Curves.of(plain(name.name) + which, model, page))
-        if save:  # of a stack, the page whose noise is the median
+                curves.append(chart.Curves.of(plain(name.name) + which, model, frames[0]))
+        if save:  # of several, the one whose noise is the median
             with atomic.replacing(save) as file:
                 file.write(
                     sorted(models, key=lambda m: m.sigma)[len(models) // 2].to_json().encode()

@@ -55,6 +55,17 @@ Preset = Annotated[PresetName, typer.Option(help="Speed against quality, for the
 Device = Annotated[
     str, typer.Option(callback=_device, help="cpu, cuda or cuda:N; auto is CUDA when there is one.")
 ]
+Axes = Annotated[
+    str | None,
+    typer.Option(help="Such as ZYX, TYXC, or BYX for unrelated pages; by default the file's."),
+]
+Cfa = Annotated[
+    str | None,
+    typer.Option(help="A raw frame's colour filters, such as RGGB; by default the file's."),
+]
+Nodata = Annotated[
+    float | None, typer.Option(help="The value of missing samples, or nan; by default the file's.")
+]
 Gauge = Annotated[
     Path | None,
     typer.Option(exists=True, dir_okay=False, help="From train-gauge, to measure the noise with."),

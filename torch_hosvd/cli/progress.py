@@ -11,6 +11,8 @@ from torch_hosvd.cli.terminal import notices, plain, say
 if TYPE_CHECKING:
     from rich.progress import Progress as Bar
 
+REMARK_EVERY = 2  # seconds
+
 
 class Progress:
     """A context that counts ``total`` steps. Lines printed meanwhile appear above the bar.
@@ -28,7 +30,7 @@ class Progress:
         self._total, self._done, self._quiet = total, 0, quiet
         self._mark: tuple[float, int] | None = None  # the time and count at the first step
         self._bar = _bar(title, total) if bar and not quiet and sys.stderr.isatty() else None
-        self._open = ExitStack()
+        self._open, self._remarked = ExitStack(), time.monotonic()
 
     def __enter__(self) -> Self:
         if not self._quiet:
@@ -43,6 +45,14 @@ class Progress:
     def advance(self, note: str = "") -> None:
         """Count one step."""
         self.update(self._done + 1, note=note)
+
+    def remark(self, note: str) -> None:
+        """Tell how far the present step is. A log gets a line now and then."""
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], note=plain(note))
+        elif not self._quiet and time.monotonic() - self._remarked > REMARK_EVERY:
+            self._remarked = time.monotonic()
+            say(note, error=True)
 
     def skip(self) -> None:
         """Drop one step that needs no work, so that it does not shorten the time left."""

@@ -57,6 +57,11 @@ class Run:
 
     def _denoise(self, jobs: list[Job], bar: bool) -> None:
         progress = Progress("Denoising", len(jobs), quiet=self.quiet, bar=bar)
+
+        def on_frame(job: Job, done: int, frames: int) -> None:
+            progress.remark(f"{self.streams.shown(job.source)}: frame {done} of {frames}")
+
+        self.pipeline.on_frame = on_frame
         with progress, closing(self.pipeline.run(jobs)) as results:
             for result in results:
                 shown = self._shown(result)

@@ -63,14 +63,14 @@ def command(
     check_output(output, overwrite)
 
     from torch_hosvd.folders.ranks import choose_device
-    from torch_hosvd.learned.files import BLIND, WHITE
+    from torch_hosvd.learned.files import SHIPPED
     from torch_hosvd.legacy.training import shrinkage as first
     from torch_hosvd.noise import gauge as gauges
     from torch_hosvd.training.examples import SCENE, Source
     from torch_hosvd.training.photos import LEAST_SIDE, read_pairs, read_photos
     from torch_hosvd.training.shrinkage import Recipe, Status, train
 
-    start = None if scratch else start or (WHITE if noise == Noise.WHITE else BLIND)
+    start = None if scratch else start or SHIPPED
     rate = rate if rate is not None else 1.0 if scratch else 0.2
     try:
         recipe = Recipe(
@@ -103,7 +103,7 @@ def command(
         elif pairs or gauge:
             raise ValueError(
                 "--pairs and --gauge need a network that reads the noise's map, but the start file "
-                "or the checkpoint is for white noise. Leave them out, or use --noise all."
+                "or the checkpoint is for white noise. Leave them out, or start from other weights."
             )
         else:
             first.train(photos, held_out, output, recipe, choose_device(device), report)

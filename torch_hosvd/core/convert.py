@@ -4,6 +4,7 @@ Beyond this module, the route knows nothing of arrays, PIL images, integers or o
 """
 
 import numbers
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -13,11 +14,13 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from torch_hosvd.core.sensor import PLAIN, Sensor
 from torch_hosvd.ops.checks import as_batch, as_sigma
 
 T = TypeVar("T")
 
 _WITH_ALPHA = ("LA", "La", "RGBA", "RGBa", "RGBX")
+_BITS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 class Batch(NamedTuple):
@@ -41,28 +44,41 @@ class Undo:
         tensor: Its values as a tensor, in its own dtype and order of axes.
         channel_axis: Where that has its channels, if not as a tensor should.
         places: Which of the user's images each batch holds.
+        sensor: What the batches were made plain of.
+        missing: ``(B, C, H, W)``, the samples that come back as they were.
     """
 
     image: Any
     tensor: Tensor
     channel_axis: int | None
     places: Sequence[Sequence[int]]
+    sensor: Sensor
+    missing: Tensor | None
 
     def __call__(self, results: Sequence[Tensor]) -> Any:
         """The same kind, shape, dtype and device. The results may be overwritten."""
         image, like = self.image, self.tensor
         output = torch.empty(like.shape, dtype=like.dtype, device=like.device)
-        target = _channels_first(output, self.channel_axis)
-        target = target if like.ndim == 4 else target.unsqueeze(0)
+        target = _as_batch(output, self.channel_axis)
         for places, result in zip(self.places, results, strict=True):
+            result = self.sensor.unpacked(result, target.shape[2:])
             result = result if like.is_floating_point() else _saturated(result, like.dtype)
             if len(places) == len(target):
                 target.copy_(result)
             else:
                 for place, one in zip(places, result, strict=True):
                     target[place].copy_(one)
+        # Nor may a result pass for missing.
+        if (missing := self.sensor.missing(target, self.missing)) is not None:
+            new, old = (x.view(_BITS[x.element_size()]) for x in (output, like.contiguous()))
+            new, old = (_as_batch(x, self.channel_axis) for x in (new, old))
+            new.copy_(torch.where(missing, old, new))
         if isinstance(image, Tensor):
             return output
+        if isinstance(image, np.ma.MaskedArray):
+            masked = image.copy()
+            masked.data[...] = output.numpy()
+            return masked
         if isinstance(image, np.ndarray):
             return output.numpy().astype(image.dtype, copy=False)
         pixels = np.array(image)
@@ -80,12 +96,17 @@ class Undo:
 
 
 def to_batches(
-    image: Any, sigma: Any = None, channel_axis: int | None = None
+    image: Any,
+    sigma: Any = None,
+    channel_axis: int | None = None,
+    sensor: Sensor = PLAIN,
+    stacked: bool = False,
 ) -> tuple[list[Batch], Undo]:
     """Convert an image or a batch, with its sigma, as ``denoise()`` describes.
 
     Grey that was saved as several equal channels becomes the one channel that it is. So there are
-    two batches if some images are like that and others are not, and otherwise one.
+    two batches if some images are like that and others are not, and otherwise one. Images that
+    are ``stacked`` stay together.
     """
     if isinstance(image, Image.Image):
         image = _without_palette(image)
@@ -102,8 +123,37 @@ def to_batches(
     x = _floating_batch(tensor, channel_axis)
     if sigma is not None:
         sigma = _aligned(sigma, x, tensor.ndim, channel_axis)
-    batches, places = _grey_apart(Batch(x, sigma))
-    return batches, Undo(image, tensor, channel_axis, places)
+    mask = None
+    if np.ma.is_masked(image):
+        mask = _as_batch(torch.from_numpy(np.ma.getmaskarray(image).copy()), channel_axis)
+    missing = sensor.missing(_as_batch(tensor, channel_axis), mask)
+    if isinstance(sigma, Tensor):
+        sigma = sensor.plain_sigma(sigma, x, missing)
+    batches, places = _grey_apart(Batch(sensor.plain(x, missing), sigma), stacked)
+    return batches, Undo(image, tensor, channel_axis, places, sensor, missing)
+
+
+def warn_if_stack(image: Any) -> None:
+    """Warn of three dimensions that would be read as channels, but look like slices or frames."""
+    if not isinstance(image, Tensor | np.ndarray) or image.ndim != 3:
+        return
+    first, second, last = image.shape
+    if isinstance(image, Tensor):
+        channels, axis, suspect = first, 0, first > 4 and last > 4
+    else:
+        alike = second == last or (first != second and first < 0.7 * min(second, last))
+        channels, axis, suspect = last, -1, last >= 16 and first > 4 and (alike or first == last)
+    if suspect:
+        warnings.warn(
+            f"image has shape {tuple(image.shape)}, and is read as {channels} channels. For a volume "
+            f'pass axes="ZYX", for a video axes="TYX", and for channels channel_axis={axis}.',
+            stacklevel=3,
+        )
+
+
+def _as_batch(x: Tensor, channel_axis: int | None) -> Tensor:
+    moved = _channels_first(x, channel_axis)
+    return moved if x.ndim == 4 else moved.unsqueeze(0)
 
 
 def _without_palette(image: Image.Image) -> Image.Image:
@@ -127,14 +177,15 @@ def _from_array(image: np.ndarray, channel_axis: int | None) -> tuple[Tensor, in
     if channel_axis is None and image.ndim == 4:
         raise ValueError(
             f"image has shape {image.shape}. Say where the channels of a batch of arrays are: "
-            "channel_axis=-1 for (B, H, W, C), or channel_axis=1 for (B, C, H, W)."
+            "channel_axis=-1 for (B, H, W, C), or channel_axis=1 for (B, C, H, W). "
+            'For a stack, name all axes, such as axes="TYXC".'
         )
     if channel_axis is None and image.ndim == 3:
         channel_axis = -1
         if image.shape[0] <= 4 and image.shape[2] > 64:
             raise ValueError(
                 f"image has shape {image.shape}, which looks like (C, H, W), but arrays are read "
-                "as (H, W, C). Pass channel_axis=0."
+                'as (H, W, C). Pass channel_axis=0, or axes="ZYX" for slices.'
             )
     native = np.require(image, image.dtype.newbyteorder("="), ["C", "W", "A", "E"])
     return torch.from_numpy(native), channel_axis
@@ -146,7 +197,7 @@ def _floating_batch(image: Tensor, channel_axis: int | None) -> Tensor:
     if image.ndim not in (2, 3, 4):
         raise ValueError(
             f"image has shape {tuple(image.shape)}, but needs 2 to 4 dimensions: height, width, "
-            "and perhaps channels and a batch. Reshape it, or denoise it in parts."
+            'and perhaps channels and a batch. Reshape it, or name its axes, as in axes="TZCYX".'
         )
     if channel_axis is not None and (
         image.ndim == 2 or not -image.ndim <= channel_axis < image.ndim
@@ -155,11 +206,13 @@ def _floating_batch(image: Tensor, channel_axis: int | None) -> Tensor:
             f"channel_axis={channel_axis} is no channel axis of an image of shape "
             f"{tuple(image.shape)}. Leave it out for a grey (H, W) image."
         )
-    x = _channels_first(image, channel_axis)
-    exact = torch.float32 if image.element_size() <= 2 else torch.float64
-    return as_batch(
-        x if x.is_floating_point() else x.to(exact, memory_format=torch.contiguous_format)
-    )
+    return as_batch(floating(_channels_first(image, channel_axis)))
+
+
+def floating(x: Tensor) -> Tensor:
+    """Integers as floats that hold them exactly."""
+    exact = torch.float32 if x.element_size() <= 2 else torch.float64
+    return x if x.is_floating_point() else x.to(exact, memory_format=torch.contiguous_format)
 
 
 def _channels_first(x: Tensor, channel_axis: int | None) -> Tensor:
@@ -183,13 +236,13 @@ def _aligned(sigma: Any, x: Tensor, ndim: int, channel_axis: int | None) -> Tens
     return as_sigma(sigma, x)
 
 
-def _grey_apart(batch: Batch) -> tuple[list[Batch], list[Sequence[int]]]:
+def _grey_apart(batch: Batch, stacked: bool) -> tuple[list[Batch], list[Sequence[int]]]:
     x, sigma = batch
     if x.shape[1] == 1 or x.numel() == 0 or (isinstance(sigma, Tensor) and sigma.shape[1] > 1):
         return [batch], [range(len(x))]
     is_grey = torch.stack([(image == image[:1]).all() for image in x]).tolist()
-    if len(set(is_grey)) == 1:
-        return [Batch(x[:, :1], sigma) if is_grey[0] else batch], [range(len(x))]
+    if stacked or len(set(is_grey)) == 1:
+        return [Batch(x[:, :1], sigma) if all(is_grey) else batch], [range(len(x))]
     grey, colour = ([i for i in range(len(x)) if is_grey[i] == kind] for kind in (True, False))
     return [
         Batch(part[places], sigma[places] if isinstance(sigma, Tensor) else sigma)

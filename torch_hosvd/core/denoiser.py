@@ -1,20 +1,25 @@
 """The base classes of all methods, which see to their checks, units and precision."""
 
+import copy
 import inspect
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torch_hosvd import backends
+from torch_hosvd import backends, ops
 from torch_hosvd.core import custom_op
+from torch_hosvd.core.layout import Layout
+from torch_hosvd.core.sensor import Sensor
 from torch_hosvd.names import BACKENDS
 from torch_hosvd.noise.measure import white_sigma
-from torch_hosvd.ops import rotate_channels
 from torch_hosvd.ops.checks import (
     as_batch,
+    as_mask,
     as_sigma,
+    as_values,
     check_choice,
+    check_floating,
     check_reverse_mode,
     check_values,
 )
@@ -36,6 +41,8 @@ class Denoiser(nn.Module):
     _arguments: tuple[str, ...] = ()
     #: The attributes beside those that :meth:`_from_recipe` needs.
     _recipe_extras: tuple[str, ...] = ()
+    #: Set on the copy that :meth:`_on_stack` makes for a call: see ``Backend.along``.
+    _along = ""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -46,7 +53,16 @@ class Denoiser(nn.Module):
         """A denoiser with room for the tensors of one that was compiled or exported."""
         return cls(**arguments)
 
-    def forward(self, x: Tensor, sigma: Tensor | float | None = None) -> Tensor:
+    def forward(
+        self,
+        x: Tensor,
+        sigma: Tensor | float | None = None,
+        *,
+        axes: str | None = None,
+        mask: Tensor | None = None,
+        cfa: str | None = None,
+        despeckle: bool = False,
+    ) -> Tensor:
         """Denoise floating ``(B, C, H, W)`` or ``(C, H, W)``, keeping shape, dtype and device.
 
         Args:
@@ -54,7 +70,20 @@ class Denoiser(nn.Module):
             sigma: The noise's standard deviation, in the units of ``x``: a number, ``(B,)`` for one
                 per image, or a tensor that broadcasts to ``x``. Left out, the noise is measured in
                 each image, as by :func:`estimate_noise`. Where it is zero, ``x`` comes back unchanged.
+            axes: A letter for each dimension of ``x``, as for :func:`denoise`.
+            mask: Booleans that broadcast to ``x``, true where there is no data. Those values, which
+                may be NaN, come back as they are and take no part.
+            cfa: The colour filters of a raw frame, as for :func:`denoise`.
+            despeckle: Also remove hot and dead pixels.
         """
+        if axes is not None or mask is not None or cfa is not None or despeckle:
+            if torch.jit.is_tracing() or torch.compiler.is_exporting():
+                raise NotImplementedError(
+                    "A call with axes, mask, cfa or despeckle cannot be traced or exported. "
+                    "Make it outside of the exported program."
+                )
+            described = torch.compiler.disable(self._described)
+            return described(x, sigma, axes, mask, Sensor(cfa, None, despeckle))
         batch = as_batch(x)
         noise = None if sigma is None else as_sigma(sigma, batch)
         check_reverse_mode(batch, batch if noise is None else noise, *self.parameters())
@@ -64,6 +93,41 @@ class Denoiser(nn.Module):
             result = self._eager(batch, noise)
         return result if x.ndim == 4 else result.squeeze(0)
 
+    def _described(
+        self, x: Tensor, sigma: Any, axes: str | None, mask: Tensor | None, sensor: Sensor
+    ) -> Tensor:
+        """:meth:`forward` with its other arguments: each run of frames, made plain, is one batch."""
+        if axes is None:
+            sigma, axes = sigma if sigma is None else as_sigma(sigma, as_batch(x)), "BCYX"
+            return self._described(as_batch(x), sigma, axes, mask, sensor).view(x.shape)
+        check_floating(x)
+        layout, result = (
+            Layout.of(x, axes),
+            torch.empty_like(x, memory_format=torch.contiguous_format),
+        )
+        if sigma is not None:
+            sigma = layout.aligned("sigma", as_values(sigma, x))
+        if mask is not None:
+            mask = layout.aligned("mask", as_mask(mask, x)).expand(x.shape)
+        for run in layout.runs():
+            frames = layout.frames(x, run)
+            missing = sensor.missing(frames, mask if mask is None else layout.frames(mask, run))
+            own = None if sigma is None else as_sigma(layout.frames(sigma, run), frames)
+            own = own if own is None else sensor.plain_sigma(own, frames, missing)
+            denoised = self._on_stack(layout.along).forward(sensor.plain(frames, missing), own)
+            denoised = sensor.unpacked(denoised, frames.shape[2:])
+            denoised = denoised if missing is None else torch.where(missing, frames, denoised)
+            result[run] = layout.restored(denoised)
+        return result
+
+    def _on_stack(self, along: str) -> Self:
+        """The same denoiser, for a batch whose images are the frames of one stack along that axis."""
+        if along == self._along:
+            return self
+        twin = copy.copy(self)
+        twin._along = along
+        return twin
+
     def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
         if x.numel() == 0:
             return x.clone()
@@ -72,7 +136,7 @@ class Denoiser(nn.Module):
             return self._blind(x) if sigma is None else self._in_noise_units(x, sigma)
 
     def _blind(self, x: Tensor) -> Tensor:
-        return self._in_noise_units(x, as_sigma(white_sigma(x), x))
+        return self._in_noise_units(x, as_sigma(white_sigma(x, bool(self._along)), x))
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
         """Denoise contiguous ``(B, C, H, W)``, whose noise has a standard deviation of 1.
@@ -90,7 +154,16 @@ class Denoiser(nn.Module):
         return torch.promote_types(x.dtype, torch.float32)
 
     def _in_noise_units(self, x: Tensor, sigma: Tensor) -> Tensor:
-        dtype = self._working_dtype(x, sigma)
+        dtype, frames = self._working_dtype(x, sigma), len(x)
+        # On a sheet, the frames of a stack share their units and their channels' basis.
+        if stacked := bool(self._along) and self._takes_sigma_map:
+            alike = sigma.shape[2:].numel() == 1 and bool((sigma == sigma[:1]).all())
+            sigma = (
+                sigma.mean(0, keepdim=True)
+                if alike
+                else ops.sheet(sigma.expand(-1, -1, *x.shape[2:]))
+            )
+            x = ops.sheet(x)
         scale, level = self._split_sigma(sigma, x)
         offset = x.amin((2, 3), keepdim=True).to(sigma.dtype)
         span = x.detach().amax((2, 3), keepdim=True) - offset.detach()
@@ -101,14 +174,20 @@ class Denoiser(nn.Module):
         noisy = (x.contiguous() - offset).div_(unit).to(dtype)
         basis = self._channel_basis(noisy)
         if basis is not None:
-            noisy = rotate_channels(noisy, basis)
-        change = self._denoise(noisy, None if level is None else level.to(dtype)) - noisy
+            noisy = ops.rotate_channels(noisy, basis)
+        inputs: list[Any] = [noisy, None if level is None else level.to(dtype)]
+        if stacked:
+            inputs = [y if y is None else ops.unfolded(y, frames).contiguous() for y in inputs]
         del noisy
+        change = self._denoise(*inputs) - inputs[0]
+        change = ops.sheet(change) if stacked else change
+        del inputs
         if basis is not None:
-            change = rotate_channels(change, basis.mT)
+            change = ops.rotate_channels(change, basis.mT)
         if level is not None:
             scale = scale * (sigma > 0)
-        return change.to(sigma.dtype).mul_(scale).add_(x).to(x.dtype)
+        result = change.to(sigma.dtype).mul_(scale).add_(x).to(x.dtype)
+        return ops.unfolded(result, frames) if stacked else result
 
     def _split_sigma(self, sigma: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Write sigma as a scale for each channel times one map for all channels."""
@@ -157,7 +236,11 @@ class StagedDenoiser(Denoiser):
         tensors = (x, other, *self.parameters())
         needed = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
         return backends.choose(
-            x, self.backend, needs_gradient=needed, basis_gradient=self.basis_gradient
+            x,
+            self.backend,
+            needs_gradient=needed,
+            basis_gradient=self.basis_gradient,
+            along=self._along,
         )
 
     def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:

@@ -1,7 +1,6 @@
 """The method that a command was asked for, as a function of a file's pages."""
 
 from dataclasses import dataclass
-from itertools import repeat
 from pathlib import Path
 from typing import Self
 
@@ -12,6 +11,8 @@ from torch import Tensor
 import torch_hosvd
 from torch_hosvd import api
 from torch_hosvd.core.denoiser import Denoiser
+from torch_hosvd.core.sensor import PLAIN, Sensor
+from torch_hosvd.core.streaming import Stack
 from torch_hosvd.learned import LearnedHOSVD
 from torch_hosvd.names import METHODS
 from torch_hosvd.noise import NoiseModel
@@ -51,20 +52,22 @@ class Method:
             raise ValueError(f"{noise_model}: {error}") from error
         return cls(denoiser, device, strength, gauge, model)
 
-    def __call__(self, pages: Tensor, sigma: float | None) -> tuple[Tensor, list[api.NoiseSummary]]:
-        """Denoise ``(B, C, H, W)``, and return each page's noise too."""
-        if self.gauge is None:
-            return self._denoise(pages, sigma, self.model)
-        models = (api.estimate_noise(page, gauge=self.gauge) for page in pages)
-        results, found = zip(
-            *map(self._denoise, pages.split(1), repeat(sigma), models), strict=True
-        )
-        return torch.cat(results), [own[0] for own in found]
-
-    def _denoise(
-        self, pages: Tensor, sigma: float | None, model: NoiseModel | None
+    def __call__(
+        self, pages: Tensor, sigma: float | None, sensor: Sensor = PLAIN, stack: Stack | None = None
     ) -> tuple[Tensor, list[api.NoiseSummary]]:
-        result, found = api.run(pages.to(self.device), self.denoiser, sigma, model, self.strength)
+        """Denoise ``(B, C, H, W)``, and return each page's noise too."""
+        if self.gauge is not None and stack is None and len(pages) > 1:
+            results, said = zip(*(self(p, sigma, sensor) for p in pages.split(1)), strict=True)
+            return torch.cat(results), [own[0] for own in said]
+        model = self.model
+        if self.gauge is not None:
+            seen = pages if stack is None else stack.sample
+            model = api.estimate_noise(
+                seen, gauge=self.gauge, axes="TCYX", cfa=sensor.cfa, nodata=sensor.nodata
+            )
+        result, found = api.run(
+            pages.to(self.device), self.denoiser, sigma, model, self.strength, None, sensor, stack
+        )
         result = result.cpu()
         if not pages.is_floating_point() and pages.element_size() > 1:
             for new, old in zip(result.numpy(), pages.numpy(), strict=True):

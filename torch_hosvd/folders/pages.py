@@ -1,104 +1,116 @@
-"""A file's pages as plain images that a denoiser can take, and back.
-
-This is the one place where the commands act on a file's mosaic and its missing samples. Its axes
-are not used: slices and frames are denoised one by one.
-"""
+"""A file's pages as one array with named axes, and what the file says of its sensor."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosvd.io import ImageFile
+from torch_hosvd.core import streaming
+from torch_hosvd.core.convert import floating
+from torch_hosvd.core.layout import Layout
+from torch_hosvd.core.sensor import Sensor
+from torch_hosvd.io import ImageFile, spool
+from torch_hosvd.learned.bands import FEW
+from torch_hosvd.names import check_axes
+
+
+def sensor_of(image: ImageFile, given: Sensor) -> Sensor:
+    """The user's word where there is one, and else the file's."""
+    stated = image.cfa if all(len(page) == 1 for page in image.pages) else None
+    return replace(
+        given,
+        cfa=given.cfa or (stated and "W" * len(stated)),  # only the size of its tile matters
+        nodata=image.nodata if given.nodata is None else given.nodata,
+    )
 
 
 @dataclass(frozen=True)
 class Pages:
-    """The conversions for the pages of one file."""
+    """``(..., C, H, W)``. It is indexed by an integer or a slice for each dimension, and assignable."""
 
-    period: int  # the side of a mosaic's tile, or 1
-    nodata: float | None
+    pages: list[Tensor]
+    shape: tuple[int, ...]
+    axes: str
 
     @classmethod
-    def of(cls, image: ImageFile) -> "Pages":
-        """Take them from what a file says."""
-        period = math.isqrt(len(image.cfa or "Y"))
-        fits = all(min(page.shape[1:]) >= period for page in image.pages)
-        return cls(period if fits else 1, image.nodata)
-
-    def plain(self, page: Tensor) -> Tensor:
-        """One channel for each filter of a mosaic, with the missing samples filled."""
-        planes = _packed(page.numpy(), self.period)
-        if (missing := self._missing(planes)) is not None:
-            planes = np.stack([_filled(*pair) for pair in zip(planes, missing, strict=True)])
-        return torch.from_numpy(planes)
-
-    def restored(self, result: Tensor, page: Tensor) -> Tensor:
-        """Undo :meth:`plain`. What was missing is as it was, and nothing else looks missing."""
-        old = page.numpy()
-        new = _unpacked(result.numpy(), self.period)[:, : old.shape[1], : old.shape[2]]
-        for missing in (self._missing(old), self._missing(new)):
-            if missing is not None:
-                np.copyto(new, old, where=missing)
-        return torch.from_numpy(new)
-
-    def _missing(self, planes: np.ndarray) -> np.ndarray | None:
-        if self.nodata is None:
+    def of(cls, image: ImageFile, axes: str | None = None) -> Self | None:
+        """With the user's ``axes``, or else the file's. None for a plain picture or unlike pages."""
+        pages, metadata = image.pages, image._metadata
+        if len({(page.shape, page.dtype) for page in pages}) > 1:
+            if axes and set(check_axes(axes)) & set("TZ"):
+                raise ValueError(
+                    f"Its pages differ in size or depth, so it is no {axes}. Split it."
+                )
             return None
-        with np.errstate(over="ignore"):
-            missing = planes == self.nodata
-        if planes.dtype.kind == "f":
-            missing |= ~np.isfinite(planes)
-            if math.isclose(abs(self.nodata), float(np.finfo(planes.dtype).max), rel_tol=1e-5):
-                missing |= planes == np.copysign(np.finfo(planes.dtype).max, self.nodata)  # rounded
-        return missing if missing.any() else None
+        lengths = [n for _, n in image.axes] or list(metadata.lengths) or [len(pages)]
+        lengths = [n for n in lengths if n > 1]
+        shape = (*lengths, *pages[0].shape)
+        if axes is None:
+            letters = _stated(image) if image.axes else "B" * len(lengths) + "CYX"
+        else:
+            stored = metadata.native[0] if image.format == "npy" else None
+            letters = _given(axes, shape, stored)
+        return None if letters == "CYX" else cls(pages, shape, letters)
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Tensor:
+        numbers = self._numbers(index)
+        values = torch.stack([self.pages[n][index[-3:]] for n in numbers.flat])
+        spool.release()
+        return values.view(*numbers.shape, *values.shape[1:])
+
+    def __setitem__(self, index: tuple[Any, ...], values: Tensor) -> None:
+        for place, number in np.ndenumerate(self._numbers(index)):
+            self.pages[number][index[-3:]] = values[place]
+        spool.release()
+
+    def _numbers(self, index: tuple[Any, ...]) -> np.ndarray:
+        return np.asarray(np.arange(len(self.pages)).reshape(self.shape[:-3])[index[:-3]])
 
 
-def _packed(planes: np.ndarray, period: int) -> np.ndarray:
-    if period == 1:
-        return planes
-    # A tile that the edge cuts short is completed from the tile before it.
-    rows, columns = (np.arange(n + -n % period) for n in planes.shape[1:])
-    for places, n in zip((rows, columns), planes.shape[1:], strict=True):
-        places[n:] -= period
-    tiles = planes[:, rows][:, :, columns].reshape(
-        len(planes), -1, period, len(columns) // period, period
+def samples_of(image: ImageFile, axes: str | None, given: Sensor) -> list[Tensor]:
+    """For each stack of a file, or each image on its own, the plain frames to measure noise in."""
+    found, sensor = [page.unsqueeze(0) for page in image.pages], sensor_of(image, given)
+    if array := Pages.of(image, axes):
+        layout = Layout.of(array, array.axes)
+        if not layout.along:
+            found = [x for run in layout.runs() for x in layout.frames(array, run).split(1)]
+        else:
+            each = (streaming.sample_indices(layout, run) for run in layout.runs())
+            distinct = {repr(indices): indices for indices in each}.values()
+            found = [streaming.sample(array, layout, indices) for indices in distinct]
+    return [sensor.plain(floating(frames), sensor.missing(frames, None)) for frames in found]
+
+
+def _stated(image: ImageFile) -> str:
+    """A few channels in pages of their own are mostly unrelated stains, and many are a spectrum."""
+    letters, single = "", len(image.pages[0]) == 1
+    for axis, length in image.axes:
+        bands = axis in "CE" and length > FEW and single
+        letter = "C" if bands else axis if axis in "TZ" else "B"
+        letters += "B" if letter in letters else letter
+    return letters + ("B" if "C" in letters else "C") + "YX"
+
+
+def _given(axes: str, shape: tuple[int, ...], stored: str | None) -> str:
+    """The user's letters for the dimensions of the pages. An array is ``stored`` as, say, ``"HWC"``."""
+    letters, (*lengths, channels, _, _) = check_axes(axes), shape
+    if stored is not None and len(stored) == len(letters):
+        named = dict(zip(stored, letters, strict=True))
+        return "".join(named.get(own, "B") for own in "N" * len(lengths) + "CHW")
+    outer = letters.replace("Y", "").replace("X", "")
+    if channels == 1 and len(outer) == len(lengths):
+        return outer + "BYX"
+    if len(outer.replace("C", "")) == len(lengths):
+        return outer.replace("C", "") + "CYX"
+    if len(outer) == len(lengths) + 1 and channels > 1:  # slices that were saved as colours
+        return outer + "YX"
+    if set(outer) <= set("BC") or math.prod(lengths) == 1:
+        return "B" * len(lengths) + "CYX"
+    sides = [*lengths, *shape[-2:], *[channels] * (channels > 1)]
+    raise ValueError(
+        f"--axes {axes} does not fit its shape, {' × '.join(map(str, sides))}. "
+        "Give one letter for each of those lengths."
     )
-    return tiles.transpose(0, 2, 4, 1, 3).reshape(-1, *tiles.shape[1::2])
-
-
-def _unpacked(planes: np.ndarray, period: int) -> np.ndarray:
-    if period == 1:
-        return planes
-    _, height, width = planes.shape
-    tiles = planes.reshape(-1, period, period, height, width).transpose(0, 3, 1, 4, 2)
-    return tiles.reshape(-1, height * period, width * period)
-
-
-def _filled(plane: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """Mirror the known samples into the gaps. A smooth fill would pass for an area without noise."""
-    if missing.all():
-        return np.zeros_like(plane)
-    plane, missing = plane.copy(), missing.copy()
-    while missing.any():  # each round doubles the width of what is known
-        y, x = np.nonzero(missing)
-        columns, across = _mirrors(missing, y, x)
-        rows, down = _mirrors(missing.T, x, y)
-        rows, columns = np.where(down < across, rows, y), np.where(down < across, x, columns)
-        found = np.isfinite(np.minimum(down, across))
-        plane[y[found], x[found]] = plane[rows[found], columns[found]]
-        missing[y[found], x[found]] = False
-    return plane
-
-
-def _mirrors(missing: np.ndarray, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The column that mirrors each place about its gap's nearer end, and its distance if it is known."""
-    width = missing.shape[1]
-    places = np.arange(width, dtype=np.int32)
-    left = np.maximum.accumulate(np.where(missing, -2 * width, places), axis=1)[y, x]
-    right = np.minimum.accumulate(np.where(missing, 3 * width, places)[:, ::-1], axis=1)[y, -1 - x]
-    mirror = np.where(x - left <= right - x, 2 * left - x + 1, 2 * right - x - 1)
-    known = (mirror >= 0) & (mirror < width) & ~missing[y, mirror.clip(0, width - 1)]
-    return mirror, np.where(known, np.abs(mirror - x), np.inf)

@@ -1,6 +1,7 @@
 """Denoising a list of files, with reading and writing on threads beside the computing."""
 
 import errno
+import itertools
 import os
 import time
 from collections import defaultdict, deque
@@ -8,16 +9,20 @@ from collections.abc import Callable, Container, Generator, Iterable, Iterator, 
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from torch_hosvd.api import NoiseSummary
+from torch_hosvd.api import NoiseSummary, first_warnings
+from torch_hosvd.core.layout import Layout
+from torch_hosvd.core.sensor import PLAIN, Sensor
+from torch_hosvd.core.streaming import Stack, stream
 from torch_hosvd.folders import units
 from torch_hosvd.folders.jobs import Job
 from torch_hosvd.folders.method import Method
-from torch_hosvd.folders.pages import Pages
+from torch_hosvd.folders.pages import Pages, sensor_of
 from torch_hosvd.folders.report import Result, explain
-from torch_hosvd.io import ImageFile, atomic, formats, read_image
+from torch_hosvd.io import ImageFile, atomic, formats, read_image, spool
 from torch_hosvd.io.files import check_writable, own_format, save
 from torch_hosvd.io.image import in_float32
 
@@ -31,14 +36,15 @@ class _Work:
 
     job: Job
     image: ImageFile
-    pages: list[torch.Tensor]  # as the denoiser takes them, and then as it returns them
+    sensor: Sensor
+    array: Pages | None  # unless it is a single picture, or its pages differ in size
     seconds: float
     warnings: list[str] = field(default_factory=list)
     found: list[NoiseSummary] = field(default_factory=list)
 
     @property
     def samples(self) -> int:
-        return sum(page.numel() for page in self.pages)
+        return sum(page.numel() for page in self.image.pages)
 
 
 @dataclass
@@ -49,6 +55,9 @@ class Pipeline:
         history: What the formats that record their making should say.
         planned: The outputs of all ranks, so that a file need not ask for the rest of its set.
         floats: Convert each file to float32 as it is read.
+        axes: The user's names for each file's axes.
+        sensor: What the user says of the samples, in place of what the files say.
+        on_frame: Is told of a stack's job, its frames done and their number.
         finished: Every result so far, with those that an interruption kept from being yielded.
     """
 
@@ -61,6 +70,9 @@ class Pipeline:
     history: str | None = None
     planned: Container[Path] = ()
     floats: bool = False
+    axes: str | None = None
+    sensor: Sensor = PLAIN
+    on_frame: Callable[[Job, int, int], None] = lambda *_: None
     finished: list[Result] = field(default_factory=list, init=False)
     _doubted: bool = field(default=False, init=False)
     _disk_full: bool = field(default=False, init=False)
@@ -98,14 +110,16 @@ class Pipeline:
             return self._finish(Result(job, "failed", error="Not tried, because the disk is full."))
         start = time.perf_counter()
         try:
-            image = read_image(job.source, max_megapixels=self.max_megapixels)
-            image = in_float32(image) if self.floats else image
-            check_writable(image, job.format)
-            pages = list(map(Pages.of(image).plain, image.pages))
+            with spool.beside(job.target):
+                image = read_image(job.source, max_megapixels=self.max_megapixels)
+                image = in_float32(image) if self.floats else image
+                check_writable(image, job.format)
+            sensor, array = sensor_of(image, self.sensor), Pages.of(image, self.axes)
+            page = image.pages[len(image.pages) // 2]
         except Exception as error:
             return self._failure(job, error)
-        work = _Work(job, image, pages, time.perf_counter() - start)
-        if self.sigma and not self._doubted and (doubt := units.doubt(self.sigma, pages[0])):
+        work = _Work(job, image, sensor, array, time.perf_counter() - start)
+        if self.sigma and not self._doubted and (doubt := units.doubt(self.sigma, page, sensor)):
             self._doubted, work.warnings = True, [doubt]  # once is enough for a folder
         return work
 
@@ -116,9 +130,12 @@ class Pipeline:
             if isinstance(item, Result):
                 yield item
                 continue
-            size = item.pages[0].shape, item.pages[0].dtype
+            if item.array:
+                yield [item]
+                continue
+            size = item.image.pages[0].shape, item.image.pages[0].dtype, repr(item.sensor)
             waiting.setdefault(size, []).append(item)
-            if sum(len(work.pages) for work in waiting[size]) >= self.batch_size:
+            if sum(len(work.image.pages) for work in waiting[size]) >= self.batch_size:
                 yield waiting.pop(size)
             while (
                 len(waiting) > 4
@@ -128,24 +145,40 @@ class Pipeline:
         yield from waiting.values()
 
     def _denoise(self, batch: list[_Work]) -> Sequence[_Work | Result]:
-        start = time.perf_counter()
+        start, first = time.perf_counter(), batch[0]
+        pages = [page for work in batch for page in work.image.pages]
         try:
-            done = self._pages([page for work in batch for page in work.pages])
+            if first.array:
+                first.found = self._stack(first.array, first)
+            else:
+                done = iter(self._pages(pages, first.sensor))
+                for work in batch:
+                    own = list(itertools.islice(done, len(work.image.pages)))
+                    work.image.pages, work.found = [p for p, _ in own], [n for _, n in own]
         except Exception as error:
             if len(batch) == 1:
-                return [self._failure(batch[0].job, error)]
+                return [self._failure(first.job, error)]
         else:
-            share = (time.perf_counter() - start) / len(done)
             for work in batch:
-                count = len(work.pages)
-                work.pages = [page for page, _ in done[:count]]
-                work.found = [noise for _, noise in done[:count]]
-                work.seconds += share * count
-                del done[:count]
+                work.seconds += (time.perf_counter() - start) * len(work.image.pages) / len(pages)
             return batch
         return [item for work in batch for item in self._denoise([work])]  # find the culprit
 
-    def _pages(self, pages: list[torch.Tensor]) -> list[tuple[torch.Tensor, NoiseSummary]]:
+    def _stack(self, array: Pages, work: _Work) -> list[NoiseSummary]:
+        """Denoise a file's pages in place, a window at a time."""
+
+        def job(frames: torch.Tensor, sigma: float | None, stack: Stack | None) -> Any:
+            return self.method(frames, sigma, work.sensor, stack)
+
+        layout, found = Layout.of(array, array.axes), []
+        for said in stream(job, array, layout, self.sigma, array, self.batch_size):
+            found += said
+            self.on_frame(work.job, len(found), layout.size("TZB"))
+        return found
+
+    def _pages(
+        self, pages: list[torch.Tensor], sensor: Sensor
+    ) -> list[tuple[torch.Tensor, NoiseSummary]]:
         by_size = defaultdict(list)
         for index, page in enumerate(pages):
             by_size[page.shape, page.dtype].append(index)
@@ -156,7 +189,7 @@ class Pipeline:
                 stack = (
                     torch.stack([pages[i] for i in chosen]) if step > 1 else pages[chosen[0]][None]
                 )
-                results, found = self.method(stack, self.sigma)
+                results, found = self.method(stack, self.sigma, sensor)
                 done.update(zip(chosen, zip(results, found, strict=True), strict=True))
         return [done[index] for index in range(len(pages))]
 
@@ -164,19 +197,18 @@ class Pipeline:
         start, job = time.perf_counter(), work.job
         try:
             image, format = work.image, job.format or own_format(work.image)
-            image.pages = list(map(Pages.of(image).restored, work.pages, image.pages))
-            work.warnings += save(
-                job.target, image, format, self.quality, self.planned, self.history
-            )
+            with spool.beside(job.target):
+                work.warnings += save(
+                    job.target, image, format, self.quality, self.planned, self.history
+                )
         except Exception as error:
             self._disk_full |= getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
             return self._failure(job, error)
         finally:
             work.image.pages.clear()  # now, and not once the next file is done
-            work.pages.clear()
         seconds = work.seconds + time.perf_counter() - start
         noise = sorted(work.found)[len(work.found) // 2]
-        warnings = (*_of_pages(work.found), *work.warnings)
+        warnings = (*first_warnings(work.found, "Page", 1), *work.warnings)
         return self._finish(Result(job, "denoised", noise, seconds, warnings=warnings))
 
     def _failure(self, job: Job, error: Exception) -> Result:
@@ -185,16 +217,6 @@ class Pipeline:
     def _finish(self, result: Result) -> Result:
         self.finished.append(result)
         return result
-
-
-def _of_pages(found: list[NoiseSummary]) -> list[str]:
-    """The warnings of the first page that has any, so that a long stack does not flood the terminal."""
-    warned = [number for number, noise in enumerate(found, 1) if noise.warnings]
-    if not warned:
-        return []
-    more = f" and {len(warned) - 1} more" * (len(warned) > 1)
-    where = f"Page {warned[0]}{more}: " * (len(found) > 1)
-    return [where + warning for warning in found[warned[0] - 1].warnings]
 
 
 def _ahead(

@@ -1,14 +1,22 @@
 """Noticing a ``--sigma`` that is meant for another scale."""
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from torch_hosvd.core.mosaic import period_of
+from torch_hosvd.core.sensor import PLAIN, Sensor
 
 _FAR = 25  # times below what a page shows; the scales in use are 255 or more apart
 
 
-def doubt(sigma: float, page: Tensor) -> str | None:
+def doubt(sigma: float, page: Tensor, sensor: Sensor = PLAIN) -> str | None:
     """A warning if a positive ``sigma`` would leave a ``(C, H, W)`` page as it is, or erase it."""
     values = page.numpy()
+    if sensor.cfa and len(page) == 1:  # one filter's sites
+        values = values[:, :: period_of(sensor.cfa), :: period_of(sensor.cfa)]
+    if (missing := sensor.missing(torch.from_numpy(values), None)) is not None:
+        values = values[~missing.numpy()].reshape(1, 1, -1)
     if values.shape[2] < 3:
         return None
     low, high = float(values.min()), float(values.max())

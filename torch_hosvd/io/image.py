@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosvd.io import spool
 from torch_hosvd.io.refusals import Refusal
 
 Axes = tuple[tuple[str, int], ...]
@@ -36,6 +37,7 @@ class Metadata:
     sidecars: tuple[tuple[str, bytes], ...] = ()
     companions: tuple[str, ...] = ()  # the other files of its set, which it names
     history: str = "Processed by torch-hosvd"  # for formats that record how they were made
+    lengths: tuple[int, ...] = ()  # of the axes along which the pages lie, if they have no names
 
     def native_to(self, format: str) -> Any:
         """``native`` for the format that it came from, and ``None`` for any other."""
@@ -112,6 +114,10 @@ class Raster:
         """The samples that are not alpha."""
         return self.samples.shape[2] - self.alphas
 
+    def kept(self) -> "Raster":
+        """The same page, on disk if its file is large: see ``spool``."""
+        return Raster(spool.keep(self.samples), self.alphas)
+
     def grey_if_equal(self) -> "Raster":
         """One channel in place of three equal ones, which is what a palette of greys shows."""
         if self.channels == 3 and (self.samples[..., :2] == self.samples[..., 2:3]).all():
@@ -149,7 +155,7 @@ def in_float32(image: ImageFile) -> ImageFile:
         else (a / (np.iinfo(a.dtype).max if a.dtype.kind in "iu" else 1)).astype("f4")
         for a in image._alpha
     ]
-    pages = [page.float() for page in image.pages]
+    pages = [torch.from_numpy(spool.keep(page.float().numpy())) for page in image.pages]
     return ImageFile(pages, alphas, replace(image._metadata, bits=None))
 
 
@@ -162,7 +168,8 @@ def from_rasters(rasters: Sequence[Raster], metadata: Metadata) -> ImageFile:
             raise Refusal(f"It holds {dtype} values. Convert them to integers or floats.")
         samples = np.require(raster.samples, dtype.newbyteorder("="), ["C", "W", "A", "E"])
         image.pages.append(torch.from_numpy(samples)[..., : raster.channels].permute(2, 0, 1))
-        image._alpha.append(samples[..., raster.channels :].copy() if raster.alphas else None)
+        alpha = samples[..., raster.channels :]
+        image._alpha.append(spool.keep(alpha.copy()) if raster.alphas else None)
     return image
 
 
@@ -181,7 +188,7 @@ def to_rasters(image: ImageFile) -> Contents:
         if alpha is None:
             rasters.append(Raster(samples))
         elif (alpha.shape[:2], alpha.dtype) == (samples.shape[:2], samples.dtype):
-            rasters.append(Raster(np.concatenate([samples, alpha], axis=2), alpha.shape[2]))
+            rasters.append(Raster(np.concatenate([samples, alpha], axis=2), alpha.shape[2]).kept())
         else:
             raise ValueError(
                 f"The pixels are {samples.shape[:2]} {samples.dtype}, but their alpha is "

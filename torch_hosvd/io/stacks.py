@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torch_hosvd.io import spool
 from torch_hosvd.io.image import Axes, Raster
 
 
@@ -23,9 +24,10 @@ def join(rasters: Sequence[Raster], shape: Sequence[int], axes: str) -> np.ndarr
             f"The file's header describes pages of {page[1]}×{page[0]}×{page[2]}. "
             "Keep the size that was read, or write the .pixels alone."
         )
-    array = np.empty(shape, rasters[0].samples.dtype)
+    array = (spool.empty if len(rasters) > 1 else np.empty)(shape, rasters[0].samples.dtype)
     for place, raster in zip(split(array, axes), rasters, strict=True):
         place.samples[...] = raster.samples
+        spool.release()
     return array
 
 

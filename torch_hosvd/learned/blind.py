@@ -20,12 +20,15 @@ def remove_noise(
     noise: NoiseMap,
     strength: float,
     dtype: torch.dtype,
+    stacked: bool = False,
 ) -> Tensor:
     """Denoise floating ``(B, C, H, W)`` by a network that works in ``dtype``.
 
-    Lone spikes and constant areas come back as they are, and the spikes take no part.
+    Lone spikes and constant areas come back as they are, and the spikes take no part. Images that are
+    ``stacked`` share one map.
     """
-    limits = context.Limits.of(sample(x.detach()))
+    seen = sample(x.detach())
+    limits = context.Limits.of(ops.sheet(seen) if stacked else seen)
 
     def job(tile: Tile) -> Tensor:
         raw, own = tile.crop(x).to(noise.axes.unit.dtype), noise.select(tile.images)
@@ -38,11 +41,23 @@ def remove_noise(
         )
         deviation = strength * own.deviation(noisy.detach(), tile.corner, tile.size)
         level, features = context.describe(calm, own.axes, deviation, limits.select(tile.images))
-        change = channels.run(network, noisy, level, features, own.axes.basis) - noisy
+        change = channels.run(network, noisy, level, features, own.axes.basis, stacked) - noisy
         change = own.axes.change(change * own.field.flatten(2).any(2)[..., None, None]) * live
         return raw + change + _lost_mean(change, deviation, own.axes.basis).to(raw) * live
 
-    return tiling.stitch(tiling.in_turn(job, steps.parts(x)), torch.empty_like(x))
+    return tiling.stitch(tiling.in_turn(job, steps.parts(x, stacked)), torch.empty_like(x))
+
+
+def helpful_axis(x: Tensor, noise: NoiseMap, along: str) -> str:
+    """How to take a stack with this noise: as ``along`` says, as a clip, or frame by frame (``""``).
+
+    Noise that neighbouring frames share would pass for signal. And only white noise looks the same
+    from the side of a volume.
+    """
+    pair = sample(x.detach()[len(x) // 2 - 1 : len(x) // 2 + 1])
+    own = noise.select(range(len(pair)))
+    deviation = own.deviation(own.axes.components(pair))
+    return along if float(context.whiteness(deviation).mean()) > 0.5 else "T"
 
 
 def _lost_mean(change: Tensor, deviation: Tensor, basis: Tensor) -> Tensor:

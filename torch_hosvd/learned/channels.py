@@ -18,13 +18,24 @@ Network = Callable[[Tensor, Tensor, Tensor], Tensor]
 LEAST_AGREEMENT = 0.3
 
 
-def run(network: Network, noisy: Tensor, level: Tensor, features: Tensor, basis: Tensor) -> Tensor:
-    """Run a network on each image's components, together or apart."""
+def run(
+    network: Network,
+    noisy: Tensor,
+    level: Tensor,
+    features: Tensor,
+    basis: Tensor,
+    stacked: bool = False,
+) -> Tensor:
+    """Run a network on the components of each image, or of a whole stack, together or apart."""
     if noisy.shape[1] == 1 or min(noisy.shape[2:]) < 32 or isinstance(noisy, FakeTensor):
         return network(noisy, level, features)
-    apart = (agreement(noisy.detach(), level, basis) < LEAST_AGREEMENT).tolist()
+    agreements = agreement(noisy.detach(), level, basis)
+    apart = ((agreements.median().view(1) if stacked else agreements) < LEAST_AGREEMENT).tolist()
     if not any(apart):
         return network(noisy, level, features)
+    if stacked:
+        planes = zip(noisy.split(1, 1), level.split(1, 1), features.split(1, 1), strict=True)
+        return torch.cat([network(x, own, context.as_grey(told)) for x, own, told in planes], 1)
     results = []
     for inputs, alone in zip(
         zip(noisy.split(1), level.split(1), features.split(1), strict=True), apart, strict=True

@@ -36,7 +36,9 @@ class Limits(NamedTuple):
         return cls(*ends, *((500 * n / x.shape[2:].numel()).clamp(0, 1) for n in counts))
 
     def select(self, images: range) -> "Limits":
-        """Those of some images of the batch."""
+        """Those of some images of the batch; a single image's serve them all."""
+        if len(self.low) == 1:
+            return self
         return Limits(*(x.narrow(0, images.start, len(images)) for x in self))
 
 

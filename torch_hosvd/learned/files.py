@@ -15,8 +15,7 @@ from torch_hosvd.names import PRESETS
 ARCHITECTURES: dict[str, type[Network]] = {"v1": first.Steps, "v2": Steps}
 KIND = "shrinkage weights"
 FORMAT_VERSION = 2  # of weights files, training checkpoints and state_dicts
-WHITE = weights.FOLDER / "shrinkage.safetensors"  # for a sigma that is given; architecture "v1"
-BLIND = weights.FOLDER / "shrinkage-blind.safetensors"  # for a map of any noise; "v2"
+SHIPPED = weights.FOLDER / "shrinkage.safetensors"
 
 
 def build(plan: Plan, preset: str | None = None, source: object = "The plan") -> Network:

@@ -7,15 +7,16 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 from torch_hosvd.core.denoiser import StagedDenoiser
-from torch_hosvd.learned import blind, files
+from torch_hosvd.learned import bands, blind, files
 from torch_hosvd.learned.network import Network, Plan
 from torch_hosvd.legacy import version1
 from torch_hosvd.names import PRESETS
 from torch_hosvd.noise.map import NoiseMap
-from torch_hosvd.noise.measure import is_measurable, measure
-from torch_hosvd.ops.checks import check_choice
+from torch_hosvd.noise.measure import is_measurable, measure, measure_stack
+from torch_hosvd.ops.checks import check_choice, check_values
 
 
 class LearnedHOSVD(StagedDenoiser):
@@ -23,7 +24,7 @@ class LearnedHOSVD(StagedDenoiser):
 
     The factors come from the image itself, and the weights, which ship in the package, serve any
     sigma and any number of channels. They are frozen until you call ``requires_grad_()``. Called without
-    a sigma, it maps the noise as :func:`denoise` does, which has better weights for that.
+    a sigma, it maps the noise as :func:`denoise` does.
 
     A state_dict carries the plan of its network. Loading one of another plan replaces ``steps``, so
     make an optimiser after loading.
@@ -53,7 +54,7 @@ class LearnedHOSVD(StagedDenoiser):
         super().__init__(backend, basis_gradient)
         check_choice("preset", preset, PRESETS)
         self.preset = preset
-        self._hold(files.load_network(files.WHITE if weights is None else weights, preset))
+        self._hold(files.load_network(files.SHIPPED if weights is None else weights, preset))
         # A buffer, because safetensors and most checkpoint tools drop a state_dict's metadata.
         self.register_buffer("format_version", torch.tensor(files.FORMAT_VERSION))
 
@@ -63,17 +64,47 @@ class LearnedHOSVD(StagedDenoiser):
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
         return self.steps(noisy, self._engine(noisy, level), level)
 
+    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        if not self._has_bands(x):
+            return super()._eager(x, sigma)
+        check_values(x.detach(), None if sigma is None else sigma.detach())
+        step = len(x) if self._along else 1
+        sigmas = [None] * (len(x) // step) if sigma is None else sigma.split(step)
+        with torch.autocast(x.device.type, enabled=False):
+            return torch.cat(list(map(self._in_subspace, x.split(step), sigmas)))
+
+    def _has_bands(self, x: Tensor) -> bool:
+        real = x.numel() > 0 and not (x.is_meta or isinstance(x, FakeTensor))
+        return x.shape[1] > bands.FEW and real and self.steps.takes_subspace
+
+    def _in_subspace(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        """Denoise one image or one stack of many channels."""
+        wide = x.to(torch.promote_types(x.dtype, torch.float32))
+        if sigma is None:
+            space = bands.Subspace.of(wide)
+            return space.restored(wide, self._blind(space.components(wide))).to(x.dtype)
+        unit = sigma.mean((0, 2, 3), keepdim=True).expand(1, x.shape[1], 1, 1)
+        level = (sigma / torch.where(unit > 0, unit, 1)).sum(1, keepdim=True)
+        level = level / (unit > 0).sum().clamp_min(1)
+        space = bands.Subspace.of(wide, unit)
+        result = space.restored(wide, self._in_noise_units(space.components(wide), level))
+        return torch.where(sigma > 0, result.to(x.dtype), x)
+
     def _blind(self, x: Tensor) -> Tensor:
-        return self._mapped(x, measure(x).map) if is_measurable(x) else super()._blind(x)
+        if not is_measurable(x):
+            return super()._blind(x)
+        return self._mapped(x, (measure_stack if self._along else measure)(x).map)
 
     def _mapped(self, x: Tensor, noise: NoiseMap, strength: float = 1.0) -> Tensor:
         """Remove the noise that a map describes, times ``strength``, from ``(B, C, H, W)``."""
+        own = self._on_stack(self._along and blind.helpful_axis(x, noise, self._along))
 
         def network(noisy: Tensor, level: Tensor, features: Tensor) -> Tensor:
-            return self.steps(noisy, self._engine(noisy), level, features)
+            return self.steps(noisy, own._engine(noisy), level, features)
 
         with torch.autocast(x.device.type, enabled=False):
-            return blind.remove_noise(network, x, noise, strength, self._working_dtype(x, x))
+            dtype = self._working_dtype(x, x)
+            return blind.remove_noise(network, x, noise, strength, dtype, bool(self._along))
 
     def _hold(self, network: Network) -> None:
         self.steps = network
@@ -124,10 +155,10 @@ class LearnedHOSVD(StagedDenoiser):
 
 
 @functools.cache
-def shipped(preset: str, device: torch.device, mapped: bool) -> LearnedHOSVD:
-    """The shared, frozen denoiser of a preset, for a map of noise or for a sigma."""
+def shipped(preset: str, device: torch.device) -> LearnedHOSVD:
+    """The shared, frozen denoiser of a preset."""
     with torch.inference_mode(False):  # it outlives this call
-        return LearnedHOSVD(preset, weights=files.BLIND if mapped else None).to(device)
+        return LearnedHOSVD(preset).to(device)
 
 
 def _as_bytes(text: str) -> Tensor:

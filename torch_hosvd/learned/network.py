@@ -15,6 +15,11 @@ Plan = dict[str, Any]
 class Network(nn.Module):
     """The base class of every architecture."""
 
+    @property
+    def takes_subspace(self) -> bool:
+        """Whether it is given many channels as ``bands.Subspace``. Older weights keep their results."""
+        return False
+
     @classmethod
     def from_plan(cls, plan: Plan) -> Self:
         """Build it with all parameters zero."""

@@ -13,6 +13,7 @@ from torch_hosvd.learned.context import CLIPPING, NOISE
 SLOTS = 3  # channels that are seen together
 CELL = 8  # pixels along a side of the coarsest level's cell
 _BANDS = 3
+KIND = 8  # the unit of the weights for stacks, which so learn as fast as the many others
 
 
 class Shape(NamedTuple):
@@ -70,9 +71,10 @@ class Refiner(nn.Module):
     Args:
         shape: Its widths and depth.
         before: The shape of the refiner before it, whose result and features it then reads too.
+        stacks: Whether it has weights for stacks, and more for volumes.
     """
 
-    def __init__(self, shape: Shape, before: Shape | None) -> None:
+    def __init__(self, shape: Shape, before: Shape | None, stacks: bool = False) -> None:
         super().__init__()
         fine, middle, coarse, blocks = shape
         pixels, bands = SLOTS * 4 * (3 if before else 2), SLOTS * (_BANDS + CLIPPING)
@@ -92,6 +94,8 @@ class Refiner(nn.Module):
         self.from_middle = Layer(middle, 4 * fine, 1, 0.3)
         self.gains = Layer(fine, fine)
         self.exit = Layer(fine, SLOTS * 4, gain=0, bias=False)
+        if stacks:
+            self.by_kind = nn.Parameter(torch.zeros(2, 2 * fine + middle))
 
     @torch.no_grad()
     def reset_parameters(self, generator: torch.Generator) -> None:
@@ -138,6 +142,13 @@ class Refiner(nn.Module):
         if carried is not None:
             x = self.carried_fine(carried.fine, backend).add_(x)
             y = self.carried_middle(carried.middle, backend).add_(y)
+        if hasattr(self, "by_kind") and (backend.along or backend.needs_gradient):
+            stack, volume = self.by_kind.unbind(0)
+            offsets = KIND * (stack * bool(backend.along) + volume * (backend.along == "Z"))
+            for_gains, for_x, for_y = (
+                offsets.to(dtype).view(-1, 1, 1).tensor_split([x.shape[1], 2 * x.shape[1]])
+            )
+            responses, x, y = responses * (1 + for_gains), x.add(for_x), y.add_(for_y)
         x = self.fine(x, backend).relu_()
         y = self.falling(self.to_middle(x, backend).add_(y), backend)
         z = self.to_coarse(y, backend)

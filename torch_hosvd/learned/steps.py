@@ -1,6 +1,7 @@
 """The network: steps of a stage and a refiner each, which take the noise's level and context."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
@@ -10,7 +11,7 @@ from torch.nn import functional as F
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import context, network
-from torch_hosvd.learned.refiner import CELL, Features, Refiner, Shape
+from torch_hosvd.learned.refiner import CELL, SLOTS, Features, Refiner, Shape
 from torch_hosvd.noise.map import CELL as CONTEXT_CELL
 from torch_hosvd.stage import Nearest, Stage
 from torch_hosvd.stage.learned import LearnedRule
@@ -19,6 +20,8 @@ from torch_hosvd.tiling import Tile
 # The features that pass from step to step are large, so large images go through in overlapping parts.
 # These start at multiples of every stride and cell, and so share the whole image's grids.
 ALIGNMENT, HALO, PART = 24, 48, 1200
+STACK_PART = 8  # a part of a stack has all its frames, and this many times the pixels of an image's
+REFINED = 1 << 18  # pixels of a stack that a refiner takes at once
 
 
 class Plan(NamedTuple):
@@ -32,13 +35,18 @@ class Plan(NamedTuple):
     matched_channels: int
     prior: Sequence[float]  # see LearnedRule
     refiner: Sequence[int]  # see Shape
+    stacks: bool = False  # whether it has weights that adapt it to stacks
+
+    def stored(self) -> dict[str, Any]:
+        """Its fields, but for those that were added later and are not in use."""
+        return {k: v for k, v in self._asdict().items() if k != "stacks" or v}
 
 
 #: The plan of networks that are trained from scratch.
 PLANS = (
-    Plan(8, 16, 11, 6, 0, 1, [300.0, 7.0], [32, 48, 64, 1]),
-    Plan(7, 24, 19, 6, 3, 2, [20.0, 0.3], [48, 64, 96, 2]),
-    Plan(6, 32, 27, 4, 1, 3, [20.0, 0.3], [48, 64, 96, 2]),
+    Plan(8, 16, 11, 6, 0, 1, [300.0, 7.0], [32, 48, 64, 1], stacks=True),
+    Plan(7, 24, 19, 6, 3, 2, [20.0, 0.3], [48, 64, 96, 2], stacks=True),
+    Plan(6, 32, 27, 4, 1, 3, [20.0, 0.3], [48, 64, 96, 2], stacks=True),
 )
 
 
@@ -49,8 +57,17 @@ class Step(nn.Module):
         super().__init__()
         self.plan = plan
         guided = before is not None
-        self.rule = LearnedRule(plan.patch_size, plan.group_size, guided, plan.prior, context.NOISE)
-        self.refiner = Refiner(Shape(*plan.refiner), Shape(*before.refiner) if before else None)
+        settings = plan.patch_size, plan.group_size, guided, plan.prior, context.NOISE
+        self.rule = LearnedRule(*settings)
+        shapes = Shape(*plan.refiner), Shape(*before.refiner) if before else None
+        self.refiner = Refiner(*shapes, plan.stacks)
+        if plan.stacks:
+            self.stack_offsets = LearnedRule(*settings)
+
+    @property
+    def rules(self) -> list[LearnedRule]:
+        """The rule, and any offsets to it."""
+        return [self.rule, self.stack_offsets] if self.plan.stacks else [self.rule]
 
     def stage(
         self,
@@ -61,11 +78,42 @@ class Step(nn.Module):
         features: Tensor | None,
     ) -> Tensor:
         """The result of the step's stage."""
-        plan = self.plan
+        plan, rule = self.plan, self.rule
+        if plan.stacks and (backend.along or backend.needs_gradient):  # every parameter gets one
+            rule = rule.moved(self.stack_offsets, float(bool(backend.along)))
         grouping = Nearest(plan.group_size, plan.radius, channels=plan.matched_channels)
-        stage = Stage(plan.patch_size, plan.stride, grouping, self.rule, plan.shift, pedestal=0.0)
+        stage = Stage(plan.patch_size, plan.stride, grouping, rule, plan.shift, pedestal=0.0)
         told = None if features is None else features.narrow(2, 0, context.NOISE)
         return stage(noisy, backend, pilot, level, told)
+
+    def refined(
+        self,
+        noisy: Tensor,
+        estimate: Tensor,
+        pilot: Tensor | None,
+        level: Tensor | None,
+        features: Tensor | None,
+        carried: Features | None,
+        backend: Backend,
+    ) -> tuple[Tensor, Features]:
+        """The refiner's result and features. A stack's frames go through it a few at a time."""
+        step = max(1, REFINED // noisy.shape[2:].numel()) if backend.along else len(noisy)
+        slots, found = -(-noisy.shape[1] // SLOTS), []
+        for first in range(0, len(noisy), step):
+            given = (noisy, estimate, pilot, level, features)
+            own = [x if x is None else x[first : first + step] for x in given]
+            known = carried and Features(
+                *(x[first * slots : (first + step) * slots] for x in carried)
+            )
+            inputs = *own, known, backend
+            result, new = (
+                tiling.recomputed(self.refiner, *inputs)
+                if backend.recompute
+                else self.refiner(*inputs)
+            )
+            found.append((result, *new))
+        result, *new = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+        return result, Features(*new)
 
 
 class Steps(nn.ModuleList, network.Network):
@@ -83,7 +131,11 @@ class Steps(nn.ModuleList, network.Network):
 
     @property
     def plan(self) -> network.Plan:
-        return {"architecture": "v2", "steps": [step.plan._asdict() for step in self]}
+        return {"architecture": "v2", "steps": [step.plan.stored() for step in self]}
+
+    @property
+    def takes_subspace(self) -> bool:
+        return self[0].plan.stacks
 
     def channel_basis(self, noisy: Tensor) -> Tensor:
         return ops.principal_basis(noisy, lag=2)
@@ -103,7 +155,9 @@ class Steps(nn.ModuleList, network.Network):
                 tile.crop(noisy), None if level is None else tile.crop(level), None, backend
             )
 
-        return tiling.stitch(tiling.in_turn(job, parts(noisy)), torch.empty_like(noisy))
+        return tiling.stitch(
+            tiling.in_turn(job, parts(noisy, bool(backend.along))), torch.empty_like(noisy)
+        )
 
     def _part(
         self, noisy: Tensor, level: Tensor | None, features: Tensor | None, backend: Backend
@@ -122,12 +176,7 @@ class Steps(nn.ModuleList, network.Network):
         carried: Features | None = None
         for step in self:
             estimate = step.stage(noisy, backend, pilot, level, features)
-            inputs = noisy, estimate, pilot, level, features, carried, backend
-            pilot, carried = (
-                tiling.recomputed(step.refiner, *inputs)
-                if backend.recompute
-                else step.refiner(*inputs)
-            )
+            pilot, carried = step.refined(noisy, estimate, pilot, level, features, carried, backend)
         assert pilot is not None
         return pilot.narrow(2, 0, height).narrow(3, 0, width)
 
@@ -146,10 +195,14 @@ class Steps(nn.ModuleList, network.Network):
             weight.copy_(tensors[name] * tensors.get(f"{name}.scale", 1))
 
 
-def parts(x: Tensor) -> list[Tile]:
+def parts(x: Tensor, stacked: bool = False) -> list[Tile]:
     """The parts that ``(B, C, H, W)`` goes through the network in."""
+    whole = Tile.of_cells(x, ALIGNMENT, HALO)
     cells = (PART // ALIGNMENT) ** 2 * 3 // max(3, x.shape[1])
-    return Tile.of_cells(x, ALIGNMENT, HALO).split(max(cells, 64))
+    if not stacked:
+        return whole.split(max(cells, 64))
+    first = replace(whole, images=range(1)).split(max(STACK_PART * cells // len(x), 64))
+    return [replace(tile, images=whole.images) for tile in first]
 
 
 def _in_whole_cells(x: Tensor, side: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch_hosvd.noise import blocks, spectrum, survey
 from torch_hosvd.noise.brightness import Curve
 from torch_hosvd.noise.gauge import Gauge
 from torch_hosvd.noise.map import pixel_variance
-from torch_hosvd.noise.measure import Measurement, is_measurable, measure
+from torch_hosvd.noise.measure import Measurement, is_measurable, measure_stack
 from torch_hosvd.noise.model import KINDS, NoiseModel
 from torch_hosvd.noise.sigma import estimate_sigma
 from torch_hosvd.noise.survey import LEAST_BLOCKS, Survey
@@ -22,12 +22,13 @@ ALIKE = 0.14  # deviations whose logarithms differ by less are called equal
 
 
 @torch.no_grad()
-def estimate_noise(image: Tensor, gauge: Gauge | None = None) -> NoiseModel:
-    """Map and describe the noise of a floating ``(C, H, W)`` image."""
-    check_values(image[None])
+def estimate_noise(frames: Tensor, gauge: Gauge | None = None) -> NoiseModel:
+    """Map and describe the noise of floating ``(F, C, H, W)``: one image, or frames of one stack."""
+    check_values(frames)
+    image = frames[len(frames) // 2]
     if not is_measurable(image):
         return NoiseModel._white(float(estimate_sigma(image)), len(image))
-    found = measure(image[None], gauge)
+    found = measure_stack(frames, gauge)
     with torch.autocast("cpu", enabled=False):
         return _described(Survey.of(image), found)._with_map(found.map)
 

@@ -33,14 +33,19 @@ class NoiseMap(NamedTuple):
     field: Tensor
 
     @classmethod
-    def fit(cls, axes: Axes, brightness: Tensor, logs: Tensor) -> "NoiseMap":
-        """Fit ``(B, C, S, h, w)`` log deviations, in cells of ``(B, C, h, w)`` brightness."""
+    def fit(cls, axes: Axes, brightness: Tensor, logs: Tensor, frames: int = 1) -> "NoiseMap":
+        """Fit ``(B, C, S, h, w)`` log deviations, in cells of ``(B, C, h, w)`` brightness.
+
+        The cells may be those of several ``frames``, one below the other, which share the field.
+        """
         batch, channels, _, height, width = logs.shape
         knots = pooling.knots(brightness.flatten(0, 1)).unflatten(0, (batch, channels))
         hats = pooling.precise(_hats(brightness, knots))  # (B·C, 2K, h·w)
         y = pooling.precise(logs).flatten(0, 1)
         mean = y.mean((2, 3), keepdim=True)
-        down, across = (_ramps(min(FIELD, (n + 1) // 2), range(n), n, y) for n in (height, width))
+        sides = height // frames, width
+        down, across = (_ramps(min(FIELD, (n + 1) // 2), range(n), n, y) for n in sides)
+        down = down.repeat(1, frames)
 
         def coarse(x: Tensor) -> Tensor:
             return (

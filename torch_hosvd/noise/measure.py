@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_hosvd import ops
 from torch_hosvd.noise import outliers, pooling
 from torch_hosvd.noise.axes import Axes
 from torch_hosvd.noise.gauge import CELL, Gauge, shipped
@@ -67,9 +68,11 @@ def is_measurable(x: Tensor) -> bool:
     return min(x.shape[-2:]) >= LEAST_SIDE and x.shape[-2:].numel() >= LEAST_PIXELS
 
 
-def white_sigma(x: Tensor) -> Tensor:
-    """``(B,)``: the sigma that a method for white noise takes for ``(B, C, H, W)`` if it gets none."""
-    return measure(x).white_sigma() if is_measurable(x) else estimate_sigma(x)
+def white_sigma(x: Tensor, stacked: bool = False) -> Tensor:
+    """The sigma that a method for white noise takes for ``(B, C, H, W)``: ``(B,)``, or a stack's one."""
+    if is_measurable(x):
+        return (measure_stack if stacked else measure)(x).white_sigma()
+    return estimate_sigma(x).median().view(1) if stacked else estimate_sigma(x)
 
 
 @torch.no_grad()
@@ -84,7 +87,21 @@ def measure(x: Tensor, gauge: Gauge | None = None) -> Measurement:
     return Measurement(NoiseMap.joined(maps), *map(torch.cat, rest))
 
 
-def _measure(x: Tensor, gauge: Gauge) -> Measurement:
+@torch.no_grad()
+def measure_stack(x: Tensor, gauge: Gauge | None = None) -> Measurement:
+    """One measurement for all frames of ``(F, C, H, W)``, from the :func:`telling` ones."""
+    x = sample(x.detach()[telling(len(x), x.shape[2:].numel())])
+    with torch.autocast(x.device.type, enabled=False):
+        return _measure(ops.sheet(x), gauge or shipped(), len(x))
+
+
+def telling(frames: int, pixels: int) -> list[int]:
+    """The frames that stand for a stack: a few, evenly spread, and fewer if they are large."""
+    count = min(frames, max(3, min(8, MOST_SIDE**2 // pixels)))
+    return [(2 * i + 1) * frames // (2 * count) for i in range(count)]
+
+
+def _measure(x: Tensor, gauge: Gauge, frames: int = 1) -> Measurement:
     x = outliers.despiked(x)
     axes = Axes.of(x)
     components = axes.components(x)
@@ -105,7 +122,7 @@ def _measure(x: Tensor, gauge: Gauge) -> Measurement:
         * varied.unsqueeze(2)
         * (19 - 20 * outliers.drawn(x)).clamp(0, 1).view(present.shape)
     )
-    found = NoiseMap.fit(axes, brightness, logs).times(present).rounded()
+    found = NoiseMap.fit(axes, brightness, logs, frames).times(present).rounded()
     doubt = typical(error[:, :, 0].exp())[:, 0]
     return Measurement(found, logs.exp() * present, brightness, weight, doubt)
 

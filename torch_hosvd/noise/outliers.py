@@ -12,18 +12,39 @@ from torch.nn import functional as F
 
 CELL = 8
 SPIKE = 24.0  # in mean deviations from the median, which is about 18 sigma
+SPECK = 5.5  # likewise, beyond the neighbours
 
 
 def despiked(x: Tensor) -> Tensor:
     """``(B, C, H, W)`` with each lone spike replaced by the median around it."""
     median = _median_of_three(_median_of_three(_padded(x, 1), 2), 3)
     deviation = (x - median).abs_()
-    typical = _by_cell(deviation)
-    for _ in range(3):  # each round takes the spikes' share of the mean down 20-fold
-        typical = _by_cell(torch.minimum(deviation, _by_pixel(3 * typical, x)))
+    typical = _typical(deviation)
     dense = -F.max_pool2d(-_by_cell(deviation.sign()), 3, 1, 1) > 0.4
     limit = torch.where(dense, SPIKE * F.max_pool2d(typical, 3, 1, 1), torch.inf)
     return torch.where(deviation > _by_pixel(limit, x), median, x)
+
+
+def despeckled(x: Tensor) -> Tensor:
+    """``(B, C, H, W)`` without hot and dead pixels, single or in pairs. This goes further than spikes.
+
+    Such a pixel passes all but one of its eight neighbours, by more than they and the noise vary.
+    """
+    padded, (height, width) = _padded(x.detach(), 1), x.shape[2:]
+    low = lower = torch.full_like(x, torch.inf)
+    high = higher = -low
+    for top, left in ((t, u) for t in range(3) for u in range(3) if (t, u) != (1, 1)):
+        other = padded.narrow(2, top, height).narrow(3, left, width)
+        low, lower = low.minimum(lower.maximum(other)), lower.minimum(other)
+        high, higher = high.maximum(higher.minimum(other)), higher.maximum(other)
+    median = _median_of_three(_median_of_three(_padded(x, 1), 2), 3)
+    beyond = torch.maximum(x - high, low - x).detach()
+    typical = _typical((x - median).detach().abs())
+    # Where few photons arrive, lone ones are the picture. Specks are rarer than they are.
+    lone = _by_cell((beyond * (high == low) > 0).to(x.dtype))
+    counts = F.avg_pool2d(lone, 7, 1, 3, count_include_pad=False) > 0.015
+    limit = torch.where(counts, torch.inf, F.avg_pool2d(_padded(typical, 1), 3, 1))
+    return torch.where(beyond > SPECK * _by_pixel(limit, x) + (high - low) / 2, median, x)
 
 
 def noiseless(x: Tensor) -> Tensor:
@@ -39,6 +60,14 @@ def drawn(x: Tensor) -> Tensor:
     """``(B,)``: the share of the pixels above each channel's least value that lie in constant areas."""
     lit = x > x.amin((2, 3), keepdim=True)
     return (_flat(x) & lit).sum((1, 2, 3)) / lit.sum((1, 2, 3)).clamp_min(1)
+
+
+def _typical(deviation: Tensor) -> Tensor:
+    """Each cell's mean, but for its spikes."""
+    typical = _by_cell(deviation)
+    for _ in range(3):  # each round takes the spikes' share of the mean down 20-fold
+        typical = _by_cell(torch.minimum(deviation, _by_pixel(3 * typical, deviation)))
+    return typical
 
 
 def _flat(x: Tensor) -> Tensor:

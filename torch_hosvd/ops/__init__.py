@@ -13,14 +13,17 @@ from torch_hosvd.ops.decomposition import (
     unfold,
     unit_gram,
 )
-from torch_hosvd.ops.matching import Groups, match
+from torch_hosvd.ops.matching import Groups, match, match_windows
 from torch_hosvd.ops.patches import (
     at_least,
     coverage,
     gather,
+    indices,
     mirror,
     patch_view,
     reference_grid,
     scatter_add,
+    sheet,
+    unfolded,
 )
 from torch_hosvd.ops.shrinkage import hard_threshold, wiener

@@ -47,8 +47,8 @@ def check_patches(
         )
 
 
-def as_batch(x: Tensor) -> Tensor:
-    """View a floating ``(C, H, W)`` or ``(B, C, H, W)`` tensor as the latter."""
+def check_floating(x: object) -> None:
+    """Require a module's input to be a floating tensor."""
     if not isinstance(x, Tensor):
         raise TypeError(
             f"x must be a torch.Tensor, not {type(x).__name__}. "
@@ -59,10 +59,16 @@ def as_batch(x: Tensor) -> Tensor:
             f"x must be floating point, not {x.dtype}. "
             "Call x.float(), or use torch_hosvd.denoise(), which takes integers."
         )
+
+
+def as_batch(x: Tensor) -> Tensor:
+    """View a floating ``(C, H, W)`` or ``(B, C, H, W)`` tensor as the latter."""
+    check_floating(x)
     if x.ndim not in (3, 4):
         raise ValueError(
             f"x must be (B, C, H, W) or (C, H, W), but its shape is {tuple(x.shape)}. "
-            "For a grey (H, W) image pass x[None], or use torch_hosvd.denoise()."
+            "For a grey (H, W) image pass x[None], or use torch_hosvd.denoise(). "
+            'For a stack, name its axes, such as axes="BTCYX".'
         )
     channels, height, width = x.shape[-3:]
     if width in (1, 3, 4) and channels > 4 * width and height > width:
@@ -79,18 +85,35 @@ def _channels_last(shape: torch.Size) -> str:
     )
 
 
-def as_sigma(sigma: object, x: Tensor) -> Tensor:
-    """Shape sigma for the batch ``x``, as ``(B, 1 or C, 1 or H, 1 or W)``."""
+def as_values(sigma: object, x: Tensor) -> Tensor:
+    """Sigma as a tensor beside ``x``, in any shape."""
     dtype = torch.promote_types(x.dtype, torch.float32)
-    if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
-        # A product, because torch.full would make torch.compile start anew for each value.
-        return x.new_ones((x.shape[0], 1, 1, 1), dtype=dtype) * float(sigma)
     try:
         if isinstance(sigma, bool | str):
             raise TypeError
         given = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=dtype)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"sigma={sigma!r} must be a number or a tensor, or be left out.") from error
+    return given.to(x.device, dtype)
+
+
+def as_mask(mask: object, x: Tensor) -> Tensor:
+    """Require booleans, since numbers leave open which pixels are meant."""
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        raise TypeError(
+            f"mask must be a tensor of booleans, true where there is no data, not "
+            f"{getattr(mask, 'dtype', type(mask).__name__)}. Compare first, as in mask=weights == 0."
+        )
+    return mask.to(x.device)[(None,) * (x.ndim - mask.ndim)]
+
+
+def as_sigma(sigma: object, x: Tensor) -> Tensor:
+    """Shape sigma for the batch ``x``, as ``(B, 1 or C, 1 or H, 1 or W)``."""
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
+        # A product, because torch.full would make torch.compile start anew for each value.
+        return x.new_ones((x.shape[0], 1, 1, 1), dtype=dtype) * float(sigma)
+    given = as_values(sigma, x)
     shape = (*given.shape, 1, 1, 1) if given.ndim == 1 else (*[1] * (4 - given.ndim), *given.shape)
     if len(shape) != 4 or any(n != 1 and n != m for n, m in zip(shape, x.shape, strict=True)):
         raise ValueError(
@@ -98,7 +121,7 @@ def as_sigma(sigma: object, x: Tensor) -> Tensor:
             f"{tuple(x.shape)}. Pass a number, ({len(x)},) for one per image, "
             f"({x.shape[1]}, 1, 1) for one per channel, or a map that broadcasts to the images."
         )
-    return given.to(x.device, dtype).reshape(shape).expand(x.shape[0], -1, -1, -1)
+    return given.reshape(shape).expand(x.shape[0], -1, -1, -1)
 
 
 def check_reverse_mode(*tensors: Tensor) -> None:
@@ -130,7 +153,8 @@ def check_values(x: Tensor, sigma: Tensor | None = None) -> None:
         raise ValueError(
             f"x holds NaN or infinite values: {', '.join(counts)}"
             f"{' and more' if len(broken) > 8 else ''} of the batch. "
-            "Replace them first, for instance with torch.nan_to_num."
+            'To leave them out, give denoise() nodata=float("nan"), a module mask=x.isnan(), or the '
+            "command --nodata nan. Or replace them first, for instance with torch.nan_to_num."
         )
     if sigma is None:
         return

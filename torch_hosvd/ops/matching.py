@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hosvd.ops.patches import patch_view
+from torch_hosvd.ops.patches import gather, patch_view
 
 BLOCK = 6  # references along each side of a block that shares one distance matrix
 
@@ -77,6 +77,36 @@ def match(
     missing = (0, group_size - mask.shape[-1])
     mask, positions = (torch.nn.functional.pad(part, missing) for part in (mask, positions))
     return Groups(torch.where(mask, positions, positions.narrow(-1, 0, 1)), mask)
+
+
+@torch.no_grad()
+def match_windows(
+    guide: Tensor, references: Tensor, corners: Tensor, patch_size: int, penalty: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """Each reference's nearest patches in windows of its own: ``(G, count)`` positions and distances.
+
+    Args:
+        guide: ``(C, H, W)``, the image to compare.
+        references: ``(G,)`` positions.
+        corners: ``(G, F)``, the position of the first candidate of each window. A window is a square
+            of candidates that all lie within the image.
+        patch_size: The side of a patch.
+        penalty: ``(F, side, side)``, a factor on each candidate's squared distance. It settles ties
+            too, as 0.001 is first added to the distance.
+        count: How many to keep, nearest first; no more than there are.
+    """
+    side, width = penalty.shape[-1], guide.shape[2]
+    guide = guide.unsqueeze(0).contiguous()
+    patches = gather(guide, references.view(1, -1, 1), patch_size).unsqueeze(3)
+    windows = gather(guide, corners.unsqueeze(0), side + patch_size - 1)  # (G, F, C, q, q)
+    rows = windows.unfold(4, patch_size, 1).transpose(3, 4)  # (G, F, C, side, q, p)
+    distances = [
+        (rows.narrow(4, y, patch_size) - patches).square_().sum((2, 4, 5)) for y in range(side)
+    ]
+    keys = (torch.stack(distances, 2) + 1e-3) * penalty
+    nearest, choice = keys.flatten(1).topk(count, largest=False)
+    place = choice % side**2
+    return corners.gather(1, choice // side**2) + place // side * width + place % side, nearest
 
 
 def _blocks(

@@ -3,6 +3,8 @@
 A patch's *position* is ``row * W + column`` of its top left pixel.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -17,6 +19,21 @@ def reference_grid(length: int, patch_size: int, stride: int, shift: int = 0) ->
     """
     last = length - patch_size
     return sorted({0, last, *range(shift, last, stride)})
+
+
+def indices(values: Sequence[int], like: Tensor) -> Tensor:
+    """Integers on the device of ``like``, without waiting for it."""
+    return torch.tensor(values, device="cpu").to(like.device, non_blocking=True)
+
+
+def sheet(frames: Tensor) -> Tensor:
+    """Lay ``(F, C, H, W)`` one below the other, as the single image ``(1, C, F·H, W)``."""
+    return frames.transpose(0, 1).flatten(1, 2).unsqueeze(0)
+
+
+def unfolded(sheet: Tensor, frames: int) -> Tensor:
+    """View a :func:`sheet` as its frames."""
+    return sheet.squeeze(0).unflatten(1, (frames, -1)).transpose(0, 1)
 
 
 def patch_view(x: Tensor, patch_size: int, stride: int = 1) -> Tensor:

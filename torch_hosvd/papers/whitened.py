@@ -57,7 +57,7 @@ class Whitened(Denoiser):
 
     def _model(self, image: Tensor, measure_sigma: bool) -> NoiseModel:
         if self.kernel is None and self.covariance is None:
-            found = estimate_noise(image)
+            found = estimate_noise(image[None])
             return dataclasses.replace(found, kind="correlated", brightness=(), level=())
         shape = torch.tensor(self.covariance or torch.eye(len(image)).tolist(), dtype=torch.float64)
         if shape.shape != (len(image), len(image)):
@@ -65,7 +65,7 @@ class Whitened(Denoiser):
                 f"covariance has shape {tuple(shape.shape)}, but the image has {len(image)} "
                 "channels. Give one row and one column for each."
             )
-        sigma = estimate_noise(image).sigma if measure_sigma else 1.0
+        sigma = estimate_noise(image[None]).sigma if measure_sigma else 1.0
         power = (
             [] if self.kernel is None else spectrum.from_kernel(torch.tensor(self.kernel)).tolist()
         )

@@ -43,7 +43,7 @@ class CompiledGradient(torch.autograd.Function):
 
         def job(tile: Tile) -> tuple[Tensor | None, ...]:
             crop = sweep.crop(tile, ctx.groups[sweep.start(tile)], noisy, pilot, level)
-            return adjoint.run(crop, Sums(*map(tile.crop, of_sums)), everything)
+            return adjoint.run(crop, Sums(*map(tile.sheet, of_sums)), everything)
 
         rest = (pilot, level, *adjoint.parameters)
         totals = [grad.clone(), *(x if x is None else torch.zeros_like(x) for x in rest)]
@@ -57,6 +57,8 @@ class CompiledGradient(torch.autograd.Function):
                         if index == 2
                         else total
                     )
+                    if index < 2:
+                        part = tile.unfolded(part.reshape(tile.sheet(total).shape))
                     tiling.add_into(own, part.reshape(own.shape))
         return None, None, None, *totals, *[None] * len(ctx.own)
 

@@ -51,12 +51,18 @@ class Nearest:
     def __call__(
         self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
-        if self.channels is not None:
-            guide = guide.narrow(1, 0, min(self.channels, guide.shape[1]))
-        limit = None
-        if self.limit is not None:
-            total = self.limit * guide.shape[1] * tile.patch_size**2
-            shape = (len(guide), tile.groups // len(guide))
-            limit = guide.new_full(shape, total) if level is None else total * level.square()
+        guide, limit = self.compared(guide, tile, level)
         backend = backends.choose(guide, "auto" if compiled else "eigh")
         return backend.match(guide, tile, self.size, self.radius, limit)
+
+    def compared(
+        self, guide: Tensor, tile: Tile, level: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The channels to compare, and each reference's limit on the distance."""
+        if self.channels is not None:
+            guide = guide.narrow(1, 0, min(self.channels, guide.shape[1]))
+        if self.limit is None:
+            return guide, None
+        total = self.limit * guide.shape[1] * tile.patch_size**2
+        shape = (len(guide), tile.groups // len(guide))
+        return guide, guide.new_full(shape, total) if level is None else total * level.square()

@@ -1,5 +1,6 @@
 """The learned rule: its parameters, its aggregation weights and its priors."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -53,6 +54,15 @@ class LearnedRule(nn.Module, Rule):
             parameter.zero_()
         self.inputs.normal_(0, 0.3, generator=generator)
         self.by_rank.add_(torch.linspace(-0.5, 1.0, UNITS, device=self.by_rank.device))
+
+    def moved(self, offsets: "LearnedRule", share: float) -> "LearnedRule":
+        """The rule whose parameters are these plus a share of another's, with gradients to both."""
+        moved = copy.copy(self)
+        moved._parameters = {
+            name: own.add(offsets.get_parameter(name), alpha=share)  # type: ignore[misc]
+            for name, own in self.named_parameters()
+        }
+        return moved
 
     def shrink(
         self, core: Tensor, pilot_core: Tensor | None, mask: Tensor, context: Tensor | None = None

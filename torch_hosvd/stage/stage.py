@@ -1,17 +1,19 @@
 """One pass over a batch of images, tile by tile."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor, nn
 
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.protocol import Backend, Crop, Filter
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.ops.decomposition import MAX_MEAN
+from torch_hosvd.stage import motion, volumes
+from torch_hosvd.stage.following import Following
 from torch_hosvd.stage.gradient import CompiledGradient
-from torch_hosvd.stage.grouping import Grouping
+from torch_hosvd.stage.grouping import Grouping, Nearest
 from torch_hosvd.stage.rules import Rule
 from torch_hosvd.stage.sweep import Sweep
 from torch_hosvd.tiling import Tile
@@ -52,6 +54,9 @@ class Stage:
     ) -> Tensor:
         """Denoise ``(B, C, H, W)``.
 
+        If the engine says that the images are a stack, :class:`Nearest` groups draw on their
+        neighbours too. Any other grouping takes them one by one.
+
         Args:
             noisy: The images to filter.
             engine: The back end, from ``StagedDenoiser._engine``.
@@ -59,18 +64,37 @@ class Stage:
             level: ``(B, 1 or C, H, W)``, the noise's deviation, unless it is 1 everywhere.
             context: ``(B, C, N, h, w)`` on a coarser grid, for a learned rule that reads it.
         """
-        (height, width), p, rule = noisy.shape[2:], self.patch_size, self.rule
+        (height, width), p = noisy.shape[2:], self.patch_size
         if min(height, width) < p:
             pilot, level = (x if x is None else ops.at_least(x, p) for x in (pilot, level))
             result = self(ops.at_least(noisy, p), engine, pilot, level, context)
             return result.narrow(2, 0, height).narrow(3, 0, width)
+        grouping, inputs = self.grouping, (noisy, pilot, level, context)
+        if not (engine.along and len(noisy) > 1 and isinstance(grouping, Nearest)):
+            return self._sweep(engine, grouping, *inputs)
+        if engine.along == "Z" and len(noisy) >= p:
+            sweep = functools.partial(self._sweep, engine, Following(grouping, None))
+            return volumes.from_all_sides(sweep, *inputs)
+        moves = motion.motion(noisy if pilot is None else pilot, engine)
+        return self._sweep(engine, Following(grouping, moves), *inputs)
 
+    def _sweep(
+        self,
+        engine: Backend,
+        grouping: Grouping,
+        noisy: Tensor,
+        pilot: Tensor | None,
+        level: Tensor | None,
+        context: Tensor | None,
+    ) -> Tensor:
+        p, rule = self.patch_size, self.rule
         settings = self._settings(rule.window(p, noisy), rule.priors(noisy))
         backend = engine if engine.supports(settings) else engine.fallback()
-        whole = Tile.of_patches(noisy, p, self.stride, self.grouping.radius, self.shift)
+        span = motion.SPAN if isinstance(grouping, Following) else 1
+        whole = Tile.of_patches(noisy, p, self.stride, grouping.radius, self.shift, span)
         level = None if level is None else _rms_of_references(level, whole)
         context = None if context is None else _at_references(context, whole)
-        sweep = Sweep(whole, self._groups_in_budget(noisy), self.grouping, settings, context)
+        sweep = Sweep(whole, self._groups_in_budget(noisy), grouping, settings, context)
         if not (backend.needs_gradient and (adjoint := backend.adjoint(settings))):
             return tiling.aggregate(sweep.run(backend, noisy, pilot, level), noisy)
         parameters = rule.parameters() if isinstance(rule, nn.Module) else ()
@@ -110,7 +134,7 @@ def _rms_of_references(level: Tensor, whole: Tile) -> Tensor:
     """The root mean square of ``(B, C, H, W)`` over each reference patch: ``(B, rows, columns, C)``."""
     total, p = level.square(), whole.patch_size
     for dim, starts in ((2, whole.grid_rows), (3, whole.grid_columns)):
-        index = _indices(starts, level)
+        index = ops.indices(starts, level)
         total = sum(
             (total.index_select(dim, index + i) for i in range(1, p)),
             total.index_select(dim, index),
@@ -124,9 +148,5 @@ def _at_references(context: Tensor, whole: Tile) -> Tensor:
         (3, 4), (whole.grid_rows, whole.grid_columns), whole.size, strict=True
     ):
         cells = [(start + whole.patch_size // 2) * context.shape[dim] // length for start in starts]
-        context = context.index_select(dim, _indices(cells, context))
+        context = context.index_select(dim, ops.indices(cells, context))
     return context.permute(0, 3, 4, 1, 2)
-
-
-def _indices(values: Sequence[int], like: Tensor) -> Tensor:
-    return torch.tensor(values, device="cpu").to(like.device, non_blocking=True)

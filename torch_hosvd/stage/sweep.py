@@ -39,10 +39,8 @@ class Sweep:
         filter_groups = backend.filter(self.settings)
 
         def job(tile: Tile) -> Sums:
-            guide = tile.crop(noisy if pilot is None else pilot).detach()
-            first = (
-                None if level is None else self.part(tile, level.detach()).select(3, 0).flatten(1)
-            )
+            guide = tile.sheet((noisy if pilot is None else pilot).detach())
+            first = None if level is None else self._table(tile, level.detach()).select(2, 0)
             groups = self.grouping(guide, tile, first, backend.compiled)
             if kept is not None:
                 kept[self.start(tile)] = groups
@@ -54,10 +52,10 @@ class Sweep:
         self, tile: Tile, groups: Groups, noisy: Tensor, pilot: Tensor | None, level: Tensor | None
     ) -> Crop:
         """What the filter needs for one tile."""
-        tables = (
-            t if t is None else self.part(tile, t).flatten(1, 2) for t in (level, self.context)
+        tables = (t if t is None else self._table(tile, t) for t in (level, self.context))
+        return Crop(
+            tile.sheet(noisy), None if pilot is None else tile.sheet(pilot), groups, *tables
         )
-        return Crop(tile.crop(noisy), None if pilot is None else tile.crop(pilot), groups, *tables)
 
     def start(self, tile: Tile) -> tuple[int, ...]:
         """The image, row and column of the grid at which a tile starts."""
@@ -70,3 +68,8 @@ class Sweep:
         for dim, (first, extent) in enumerate(zip(self.start(tile), extents, strict=True)):
             table = table.narrow(dim, first, len(extent))
         return table
+
+    def _table(self, tile: Tile, table: Tensor) -> Tensor:
+        """A tile's :meth:`part` by image and group. A stack's sheet is one image."""
+        part = self.part(tile, table).flatten(1, 2)
+        return part if tile.span == 1 else part.flatten(0, 1).unsqueeze(0)

@@ -1,7 +1,7 @@
 """Training examples for the network: crops of simulated shots, as it would be given them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,9 +12,9 @@ from torch_hosvd.learned import context
 from torch_hosvd.noise import outliers
 from torch_hosvd.noise.gauge import Gauge
 from torch_hosvd.noise.map import CELL
-from torch_hosvd.noise.measure import measure
+from torch_hosvd.noise.measure import measure, measure_stack
 from torch_hosvd.papers.hosvd import HOSVD
-from torch_hosvd.training import scenes, simulation
+from torch_hosvd.training import scenes, simulation, stacks
 from torch_hosvd.training.scenes import Rng, between, normal
 from torch_hosvd.training.simulation import LEVEL, Pair, Shots
 
@@ -28,7 +28,8 @@ NOISES = {
     "correlated": ((0.0, 0.0), simulation.correlated),
     "camera": ((0.0, 0.0), simulation.camera),
 }
-REAL = 0.2  # the share of measured scenes that come from real pairs, if there are any
+REAL = 0.28  # the share of measured scenes that come from real pairs, if there are any
+STACK_EVERY, STACK_CROP, FRAMES = 3, 48, {"T": 9, "Z": 16}  # updates; the size of a stack
 _SMOOTHER = HOSVD(group_size=8, search_radius=7, wiener=False)
 
 
@@ -38,6 +39,7 @@ class Examples(NamedTuple):
     Attributes:
         metric: ``(B, C, C)``; rotating an error by it gives one in the units of the scene.
         floor: ``(B,)``, a squared error in those units that is too small to matter.
+        along: The axis, if the examples are the frames of one stack.
     """
 
     clean: Tensor
@@ -46,6 +48,11 @@ class Examples(NamedTuple):
     context: Tensor
     metric: Tensor
     floor: Tensor
+    along: str = ""
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Examples":
+        """Apply a function to each tensor."""
+        return Examples(*map(function, self[:-1]), self.along)  # type: ignore[call-arg]
 
     def errors(self, estimate: Tensor) -> Tensor:
         """Each example's mean squared error, with its floor added."""
@@ -79,6 +86,10 @@ class Source(NamedTuple):
             kinds.append([_joined([crops[i] for i in row]) for row in order])
         return list(zip(*kinds, strict=True))
 
+    def stacks(self, count: int, rng: Rng) -> list[Examples]:
+        """The clips and volumes that go with the batches of ``count`` updates."""
+        return [stack(self.photos, self.gauge, rng) for _ in range(count // STACK_EVERY)]
+
 
 def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
     """A crop with white noise of a stated sigma, which now and then is not quite true.
@@ -94,15 +105,15 @@ def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
     )
     clean = target = scenes.scene(photos, CROP, channels, rng, plain=0.68)[None] / (levels * LEVEL)
     noise, level, draw = normal(clean.shape, rng), torch.ones_like(clean), rng.random()
-    if draw < 0.08:
+    if draw < 0.11:
         actual = rng.uniform(0.25, 1.0)
         noise *= actual
         target = _SMOOTHER(clean, min(1 - actual, float(clean.max() - clean.min())))
-    elif draw < 0.12:
-        noise *= rng.uniform(1.0, 1.35)
     elif draw < 0.14:
+        noise *= rng.uniform(1.0, 1.35)
+    elif draw < 0.16:
         noise = scenes.clouds(clean.shape, rng.uniform(0.35, 0.6), rng) * rng.uniform(0.5, 1)
-    elif draw < 0.18:
+    elif draw < 0.2:
         level = level * (0.5 * scenes.clouds((CROP, CROP), between(10, 40, rng), rng)).exp()
     noisy = clean + noise * level
     if channels == 3 and rng.random() < 0.05:  # two channels, or a dead one
@@ -143,5 +154,33 @@ def measured(shots: Shots, gauge: Gauge, rng: Rng) -> list[Examples]:
     return crops
 
 
+def stack(photos: Sequence[Tensor], gauge: Gauge, rng: Rng) -> Examples:
+    """A clip or a volume, with white noise of a stated sigma or with noise that the gauge finds."""
+    along, make = ("T", stacks.clip) if rng.random() < 0.55 else ("Z", stacks.volume)
+    channels = 3 if rng.random() < (0.6 if along == "T" else 0.08) else 1
+    clean = make(photos, FRAMES[along], STACK_CROP, channels, rng)
+    clean = clean / (LEVEL * min(math.exp(rng.normal(math.log(22), 0.6)), 100))
+    noise = normal(clean.shape, rng)
+    if rng.random() < 0.6:
+        basis = ops.principal_basis(ops.sheet(clean + noise), lag=2).expand(len(clean), -1, -1)
+        clean, noisy = (ops.rotate_channels(x, basis) for x in (clean, clean + noise))
+        cells = (STACK_CROP // CELL,) * 2
+        nothing = torch.zeros(*clean.shape[:2], context.NOISE + context.CLIPPING, *cells)
+        floor = torch.full((len(clean),), 0.02)
+        return Examples(clean, noisy, torch.ones_like(clean), nothing, basis.mT, floor, along)
+    if (draw := rng.random()) < 0.45:
+        photons = between(0.3, 3, rng) * (clean.mean() + 0.1)
+        counts = torch.from_numpy(rng.poisson((clean * photons).numpy()))
+        noise = counts / photons - clean + noise * between(0.02, 0.5, rng)
+    elif draw < 0.7:
+        noise, along = scenes.clouds(clean.shape, rng.uniform(0.4, 1), rng) * 0.7, "T"
+    found = measure_stack(x := clean + noise, gauge).map.select(range(len(clean)))
+    noisy, clean = found.axes.components(x), found.axes.components(clean)
+    level, features = context.describe(x, found.axes, found.deviation(noisy), context.Limits.of(x))
+    metric = found.axes.basis.mT * found.axes.unit[:1].view(1, 1, -1)
+    floor = 0.02 * noise.square().mean().expand(len(clean))
+    return Examples(clean, noisy, level, features, metric, floor, along)
+
+
 def _joined(examples: Sequence[Examples]) -> Examples:
-    return Examples(*map(torch.cat, zip(*examples, strict=True)))
+    return Examples(*map(torch.cat, zip(*(own[:-1] for own in examples), strict=True)))  # type: ignore[arg-type]

@@ -31,6 +31,14 @@ class Staged(NamedTuple):
     estimates: Tensor
     results: Tensor
 
+    def turned(self, code: int) -> "Staged":
+        """All of it under one of the eight flips and turns."""
+
+        def turn(x: Tensor) -> Tensor:
+            return scenes.turn(x, code).contiguous() if x.ndim > 3 else x
+
+        return Staged(self.examples.mapped(turn), turn(self.estimates), turn(self.results))
+
 
 class Trainer:
     """A network and its optimisers. The first ``frozen`` steps stay as they are."""
@@ -39,8 +47,8 @@ class Trainer:
         self.steps, self.frozen = steps.requires_grad_(False), frozen
         live = list(steps)[frozen:]
         self.parts = {
-            name: nn.ModuleList(getattr(step, name) for step in live)
-            for name in ("rule", "refiner")
+            "rule": nn.ModuleList(rule for step in live for rule in step.rules),
+            "refiner": nn.ModuleList(step.refiner for step in live),
         }
         self.optimisers = {name: Soap(part.parameters()) for name, part in self.parts.items()}
         self.counts = dict.fromkeys(self.parts, 0)
@@ -54,8 +62,14 @@ class Trainer:
         first_rate: float,
         last_rate: float,
         rng: scenes.Rng,
+        stacks: Sequence[Examples] = (),
     ) -> None:
-        """Update the rules and the refiners that many times. Each of ``batches`` is grey and colour."""
+        """Update the rules and the refiners that many times. Each of ``batches`` is grey and colour.
+
+        The ``stacks`` are spread evenly among them.
+        """
+        extra = {i * len(batches) // len(stacks): stack for i, stack in enumerate(stacks)}
+        known: dict[int, Staged] = {}
         total, seen = max(len(batches), refiners), []
         self._clippers = [Clipper() for _ in self.steps]
         for index, rate in enumerate(np.linspace(first_rate, last_rate, total, endpoint=False)):
@@ -63,11 +77,16 @@ class Trainer:
             self.parts["refiner"].requires_grad_(index < refiners)
             if index < len(batches):
                 seen.append([self._learn(self._on_device(batch)) for batch in batches[index]])
+                if index in extra:
+                    known[index] = self._learn(self._on_device(extra[index]))
             else:
                 if index % len(batches) == 0:
                     repeats = [_shuffled(kind, rng) for kind in zip(*seen, strict=True)]
                 for kind in repeats:
                     staged = kind[index % len(batches)]
+                    self._learn(staged.examples, staged)
+                if index % len(batches) in known:
+                    staged = known[index % len(batches)].turned(int(rng.integers(8)))
                     self._learn(staged.examples, staged)
             for name, peak in (("rule", RULE_RATE), ("refiner", REFINER_RATE)):
                 if index < (rules if name == "rule" else refiners):
@@ -109,7 +128,7 @@ class Trainer:
             optimiser.state, self.counts[part] = under(f"{part}."), int(tensors[f"count.{part}"])
 
     def _on_device(self, batch: Examples) -> Examples:
-        return Examples(*(x.to(next(self.steps.parameters()).device) for x in batch))
+        return batch.mapped(lambda x: x.to(next(self.steps.parameters()).device))
 
     def _learn(self, batch: Examples, known: Staged | None = None) -> Staged:
         """Run the steps, with their stages unless those are ``known``, and add to the gradients."""
@@ -117,7 +136,9 @@ class Trainer:
         pilot, carried = None, None
         for index, step in enumerate(self.steps):
             live = index >= self.frozen and torch.is_grad_enabled()
-            backend = backends.choose(batch.noisy, needs_gradient=live, recompute=False)
+            backend = backends.choose(
+                batch.noisy, needs_gradient=live, recompute=False, along=batch.along
+            )
             if known is None:
                 estimate = step.stage(batch.noisy, backend, pilot, batch.level, batch.context)
             else:
@@ -140,13 +161,11 @@ class Trainer:
 
 def _shuffled(batches: Sequence[Staged], rng: scenes.Rng) -> list[Staged]:
     """The same examples in new batches, each turned at random."""
-    columns = zip(*((*batch.examples, *batch[1:]) for batch in batches), strict=True)
+    columns = zip(*((*batch.examples[:-1], *batch[1:]) for batch in batches), strict=True)
     joined = [torch.cat(column) for column in columns]
     shuffled = []
     for chosen in torch.from_numpy(rng.permutation(len(joined[0]))).chunk(len(batches)):
-        code = int(rng.integers(8))
-        *examples, estimates, results = (
-            scenes.turn(x[chosen], code).contiguous() if x.ndim > 3 else x[chosen] for x in joined
-        )
-        shuffled.append(Staged(Examples(*examples), estimates, results))
+        *examples, estimates, results = (x[chosen] for x in joined)
+        staged = Staged(Examples(*examples), estimates, results)  # type: ignore[arg-type]
+        shuffled.append(staged.turned(int(rng.integers(8))))
     return shuffled

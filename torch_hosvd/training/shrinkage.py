@@ -75,6 +75,14 @@ def checkpoint_of(output: Path) -> Path:
     return output.with_name(f"{output.name}.checkpoint")
 
 
+def start_name(recipe: Recipe, stored: dict[str, Any]) -> str | None:
+    """The name of the start file, as the release that wrote a checkpoint's recipe knew it."""
+    shipped = [f"shrinkage{kind}.safetensors" for kind in ("", "-blind", "-correlated", "-camera")]
+    if recipe.start == files.SHIPPED and stored["start"] in shipped:
+        return stored["start"]
+    return None if recipe.start is None else recipe.start.name
+
+
 def check_resumable(checkpoint: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
     """Require a checkpoint to be of the run that was asked for."""
     if stored != wanted:
@@ -102,6 +110,7 @@ def train(
     frozen = PRESETS.index(recipe.freeze) + 1 if recipe.freeze else 0
     if checkpoint.exists():
         state, info, _ = weights.load(checkpoint, CHECKPOINT, files.FORMAT_VERSION)
+        identity["start"] = start_name(recipe, info["recipe"])
         check_resumable(checkpoint, info["recipe"], identity)
         trainer, done = Trainer(Steps.from_plan(info["plan"]).to(device), frozen), info["done"]
         trainer.restore(state)
@@ -119,7 +128,9 @@ def train(
         batches = source.batches(max(rules, math.ceil(refiners / 4)), recipe.noise, rng)
         # The rates fall in a line to zero over the last two thirds.
         first, last = (recipe.rate * min(1, 1.5 * (1 - n / rounds)) for n in (index, index + 1))
-        trainer.train(batches, rules, refiners, first, last, rng)
+        adapts = trainer.steps[0].plan.stacks and recipe.noise in ("all", "white")
+        stacks = source.stacks(len(batches), rng) if adapts else []
+        trainer.train(batches, rules, refiners, first, last, rng, stacks)
         progress = {"recipe": identity, "plan": trainer.steps.plan, "done": index + 1}
         weights.save(checkpoint, CHECKPOINT, files.FORMAT_VERSION, trainer.state(), progress)
         report(Status(index + 1, rounds, trainer.gains(validation)))
@@ -134,7 +145,8 @@ def starting_point(recipe: Recipe) -> Steps:
     known: list[Any] = (
         [] if recipe.start is None else list(files.load_network(recipe.start).children())[:count]
     )
-    plans = [*(step.plan for step in known), *PLANS[len(known) : count]]
+    new = (plan._replace(stacks=not known or known[0].plan.stacks) for plan in PLANS)
+    plans = [*(step.plan for step in known), *list(new)[len(known) : count]]
     steps = Steps.from_plan({"steps": [plan._asdict() for plan in plans]})
     generator = torch.Generator().manual_seed(recipe.seed)
     for index, step in enumerate(steps):

@@ -31,6 +31,19 @@ class CpuBackend(TorchBackend):
         match = matching.match if radius <= matching.MAX_RADIUS else ops.match
         return match(guide, tile.rows, tile.columns, tile.patch_size, size, radius, limit)
 
+    def match_windows(
+        self,
+        guide: Tensor,
+        references: Tensor,
+        corners: Tensor,
+        patch_size: int,
+        penalty: Tensor,
+        count: int,
+    ) -> tuple[Tensor, Tensor]:
+        from torch_hosvd.backends.cpu import windows  # only stacks need it
+
+        return windows.match_windows(guide, references, corners, patch_size, penalty, count)
+
     def factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
         return eigen.eigh_factor(unfolding, mask)
 
@@ -58,7 +71,7 @@ class FusedBackend(CpuBackend):
         )
 
     def fallback(self) -> Backend:
-        return CpuBackend(self.needs_gradient, self.basis_gradient, self.recompute)
+        return CpuBackend(self.needs_gradient, self.basis_gradient, self.recompute, self.along)
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
         packed = fused.pack(settings)

@@ -161,11 +161,17 @@ def _search_row(search: Search, scratch: Scratch, rank: int, field: int, size: i
             for t in range(min(8, side - x)):
                 dx = x + t - radius
                 key = tag(load(keys, t), field, rank * side + 2 * abs(dx) - (dx < 0))
-                if any_bits_less(key, load(nearest, worst)):
-                    for k in range(r * size, worst + 1):
-                        held = load(nearest, k)
-                        store(nearest, k, lesser_bits(held, key))
-                        key = greater_bits(held, key)
+                keep_nearest(nearest, r * size, size, key)
+
+
+@inlined
+def keep_nearest(nearest: np.ndarray, first: int, size: int, key: Vector) -> None:
+    """Offer a key to the ``size`` rising ones that start at ``first``."""
+    if any_bits_less(key, load(nearest, first + size - 1)):
+        for k in range(first, first + size):
+            held = load(nearest, k)
+            store(nearest, k, lesser_bits(held, key))
+            key = greater_bits(held, key)
 
 
 @inlined

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as header
 
+from torch_hosvd.io import spool
 from torch_hosvd.io.image import Contents, Metadata, Raster
 from torch_hosvd.io.refusals import ONE_BIT, Refusal, check_size
 
@@ -22,22 +23,28 @@ def read(path: Path, max_megapixels: float) -> Contents:
     layout = _layout(shape)
     channels = shape[layout.index("C")] if "C" in layout else 1
     check_size(math.prod(shape) / max(1, min(channels, 4)), max_megapixels)
-    array = np.load(path, allow_pickle=False)
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    spool.watch(array._mmap)
     stack = array[(None,) * (4 - array.ndim)].transpose([_padded(layout).index(a) for a in "NHWC"])
-    return [Raster(page) for page in stack], Metadata("npy", native=(layout, dtype))
+    return [Raster(page).kept() for page in stack], Metadata("npy", native=(layout, dtype))
 
 
 def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | None) -> list[str]:
     """Write an array in the layout that it was read in, or else with its channels last."""
-    stack = np.stack([raster.samples for raster in rasters])
-    needed = "N" * (len(stack) > 1) + "HW" + "C" * (stack.shape[3] > 1 or len(stack) > 1)
-    layout, dtype = metadata.native_to("npy") or (needed, stack.dtype)
-    if any(n > 1 and axis not in layout for axis, n in zip("NHWC", stack.shape, strict=True)):
+    first = rasters[0].samples
+    sides = dict(zip("NHWC", (len(rasters), *first.shape), strict=True))
+    needed = "N" * (sides["N"] > 1) + "HW" + "C" * (sides["C"] > 1 or sides["N"] > 1)
+    layout, dtype = metadata.native_to("npy") or (needed, first.dtype)
+    if any(n > 1 and axis not in layout for axis, n in sides.items()):
         layout = needed
-    array = stack.transpose(["NHWC".index(a) for a in _padded(layout)])[(0,) * (4 - len(layout))]
-    array = array.astype(stack.dtype.newbyteorder(dtype.byteorder), order="C", copy=False)
-    with path.open("wb") as file:  # given a name, NumPy would add a suffix
-        np.save(file, array)
+    dtype, order = first.dtype.newbyteorder(dtype.byteorder), _padded(layout).replace("N", "")
+    fields = {"descr": header.dtype_to_descr(dtype), "fortran_order": False}
+    with path.open("wb") as file:
+        header.write_array_header_1_0(file, fields | {"shape": tuple(sides[a] for a in layout)})
+        for raster in rasters:
+            page = raster.samples.transpose(["HWC".index(axis) for axis in order])
+            file.write(page.astype(dtype, order="C", copy=False).data)
+            spool.release()
     return []
 
 

@@ -6,6 +6,7 @@ then stay true without being understood.
 
 import math
 import struct
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffPage, TiffWriter
 
-from torch_hosvd.io import exif, stacks
+from torch_hosvd.io import exif, spool, stacks
 from torch_hosvd.io.formats import tiff_pages, tiff_tags
 from torch_hosvd.io.image import Axes, Contents, Metadata, Raster
 from torch_hosvd.io.refusals import ONE_BIT, Refusal, check_size
@@ -50,30 +51,29 @@ def read(path: Path, max_megapixels: float) -> Contents:
         check_size(max(math.prod(page.tile or (1,)) for page in pages), max(max_megapixels, 1))
         options = [tiff_pages.options_like(page, tif.is_imagej) for page in pages] * copies
         _check_whole(tif, pages)
-        if copies > 1:
-            stored, pages = (
-                list(tif.series[0].asarray().reshape(copies, *first.shaped)),
-                pages * copies,
-            )
-        else:
-            stored = [tiff_pages.decode(page) for page in pages]
+        stored = _untagged(tif, copies) if copies > 1 else map(tiff_pages.decode, pages)
+        pages *= copies
+        rasters, masks, low_byte_first = list[Raster](), [], False
         shown = [n for n, page in enumerate(pages) if not tiff_pages.is_mask(page)]
         if not shown:
             raise Refusal(ONE_BIT)
         main = pages[shown[0]]
-        low_byte_first = tif.byteorder == "<" and tiff_pages.has_low_byte_first(
-            main, stored[shown[0]]
-        )
-        rasters = [
-            tiff_pages.to_raster(pages[n], stored[n], options[n], low_byte_first) for n in shown
-        ]
-        masks = tuple((n, stored[n]) for n, page in enumerate(pages) if tiff_pages.is_mask(page))
+        for n, (page, samples) in enumerate(zip(pages, stored, strict=True)):
+            if n == shown[0] and tif.byteorder == "<":
+                low_byte_first = tiff_pages.has_low_byte_first(page, samples)
+            if tiff_pages.is_mask(page):
+                masks.append((n, samples))
+            else:
+                rasters.append(
+                    tiff_pages.to_raster(page, samples, options[n], low_byte_first).kept()
+                )
         own_tags = any(
             t not in options[0]["extratags"] for o in options[1:] for t in o["extratags"]
         )
         contiguous = copies > 1 or (tif.is_imagej and (not own_tags or _is_contiguous(pages)))
         block = exif.from_tiff(file, first.offset, tif.byteorder, tif.is_bigtiff)
         left_out = tiff_tags.left_out(tif, pages, has_exif=block is not None)
+        axes = _axes(tif, pages)
         return rasters, Metadata(
             "tiff",
             exif=block,
@@ -83,14 +83,15 @@ def read(path: Path, max_megapixels: float) -> Contents:
             cmyk=main.photometric == PHOTOMETRIC.SEPARATED,
             premultiplied=1 in main.extrasamples,
             native=Layout(
-                tif.byteorder, tif.is_bigtiff, options, contiguous, masks, low_byte_first
+                tif.byteorder, tif.is_bigtiff, options, contiguous, tuple(masks), low_byte_first
             ),
             native_names=(*tiff_tags.native_names(pages, bool(block)), *["masks"] * bool(masks)),
             left_out=(*left_out, *["tags of the later pages"] * (contiguous and own_tags)),
             cfa=tiff_tags.cfa(main),
             nodata=tiff_pages.nodata(main, options[shown[0]]),
             companions=tiff_tags.companions(first, path.name),
-            axes=_axes(tif, pages),
+            axes=axes if any(axis not in "IQ" for axis, _ in axes) else (),
+            lengths=tuple(length for _, length in axes) if not masks else (),
         )
 
 
@@ -107,9 +108,9 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
         else tiff_pages.from_raster(next(shown), options, layout.low_byte_first)
         for n, options in enumerate(layout.pages)
     ]
-    parts = pages
+    parts = [([samples], options) for samples, options in pages]
     if layout.contiguous and len({(samples.shape, samples.dtype) for samples, _ in pages}) == 1:
-        parts = [(np.stack([samples for samples, _ in pages]), pages[0][1])]
+        parts = [([samples for samples, _ in pages], pages[0][1])]
     tags = exif.parse(metadata.exif)
     directories = [code for code in exif.DIRECTORIES if tags.get_ifd(code)]
     sound = [c for c in directories if exif.directory_bytes(tags, c, 0, layout.byteorder, big)]
@@ -127,12 +128,25 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
             options = options | tiff_pages.data(samples, options) | {"extratags": copied + places}
             writer.write(metadata=None, software=False, maxworkers=1, **options)
             places = []
+            spool.release()
     for code in sound:
         _append_directory(path, tags, code, layout.byteorder, big)
     if layout.byteorder == ">" or masks or any("bitspersample" in o for _, o in pages):
         _verify(path, [samples for samples, _ in pages])
     malformed = sound != directories or (metadata.exif and not tags)
     return ["malformed EXIF"] if malformed else []
+
+
+def _untagged(tif: TiffFile, count: int) -> Iterator[np.ndarray]:
+    """The samples of a stack that has tags for its first page alone."""
+    series, first = tif.series[0], tif.pages.first
+    if series.dataoffset is None:
+        yield from series.asarray().reshape(count, *first.shaped)
+        return
+    for number in range(count):
+        tif.filehandle.seek(series.dataoffset + number * first.nbytes)
+        dtype = tif.byteorder + series.dtype.char
+        yield tif.filehandle.read_array(dtype, first.size).reshape(first.shaped)
 
 
 def _append_directory(path: Path, tags: Any, code: int, byteorder: str, big: bool) -> None:
@@ -207,6 +221,6 @@ def _axes(tif: TiffFile, pages: list[TiffPage]) -> Axes:
                 p.offset for p in pages
             ]
             whole = math.prod(length for _, length in axes) == len(pages)
-            if in_order and whole and any(axis not in "IQ" for axis, _ in axes):
+            if in_order and whole:
                 return axes
     return ()

@@ -8,6 +8,7 @@ import imagecodecs
 import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC, TIFF, TiffPage
 
+from torch_hosvd.io import spool
 from torch_hosvd.io.formats import tiff_tags
 from torch_hosvd.io.image import Metadata, Raster
 from torch_hosvd.io.refusals import Refusal, unsupported
@@ -109,9 +110,14 @@ def from_raster(
     return np.moveaxis(samples, 2, 0) if options["planarconfig"] == 2 else samples, options
 
 
-def data(samples: np.ndarray, options: Options) -> Options:
-    """The arguments that hand over samples. tifffile would pack big-endian ones wrongly."""
-    if not (bits := options.get("bitspersample")):
+def data(pages: list[np.ndarray], options: Options) -> Options:
+    """The arguments that hand over pages of one size. tifffile would pack big-endian ones wrongly."""
+    bits = options.get("bitspersample")
+    if len(pages) > 1 and not (bits or options.get("tile")):
+        shape = (len(pages), *pages[0].shape)
+        return {"data": map(_taken, pages), "shape": shape, "dtype": pages[0].dtype}
+    samples = pages[0] if len(pages) == 1 else np.stack(pages)
+    if not bits:
         return {"data": samples}
     interleaved = options["planarconfig"] == 1
     height = samples.shape[-3 if interleaved else -2]
@@ -141,6 +147,11 @@ def nodata(page: TiffPage, options: Options) -> float | None:
         is_flipped = _is_flipped(np.dtype(page.dtype), options)
         return 2**page.bitspersample - 1 - value if is_flipped else value
     return None
+
+
+def _taken(page: np.ndarray) -> np.ndarray:
+    spool.release()
+    return np.ascontiguousarray(page)
 
 
 def _encoding(page: TiffPage) -> tuple[PHOTOMETRIC, COMPRESSION]:

@@ -37,7 +37,8 @@ def read(path: Path, max_megapixels: float) -> Contents:
             check_size((len(rasters) + 1) * frame.width * frame.height, max_megapixels)
             if frame.is_corrupt:
                 raise EOFError(f"frame {len(rasters) + 1} is not whole")
-            rasters.append(Raster.of(_convert(frame, _working_format(frame), frame).to_ndarray()))
+            samples = _convert(frame, _working_format(frame), frame).to_ndarray()
+            rasters.append(Raster.of(samples).kept())
             times.append((frame.pts, frame.duration))
             left_out |= _side_data(frame)
     check_size(len(rasters), np.inf)

@@ -1,5 +1,6 @@
 """OME-Zarr, through zarr. The reduced levels are made anew from the full one; labels are copied."""
 
+import itertools
 import math
 import shutil
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from torch_hosvd.io import stacks
+from torch_hosvd.io import spool, stacks
 from torch_hosvd.io.image import Contents, Metadata, Raster
 from torch_hosvd.io.refusals import Refusal, check_size
 
@@ -24,8 +25,9 @@ def read(path: Path, max_megapixels: float) -> Contents:
     check_size(
         max(math.prod(x.chunks) for levels, _ in images for x in levels), max(max_megapixels, 1)
     )
+    rasters = [r for levels, axes in images for r in stacks.split(_loaded(levels[0]), axes)]
     (first, *_), axes = images[0]
-    return [r for levels, axes in images for r in stacks.split(levels[0][...], axes)], Metadata(
+    return rasters, Metadata(
         "zarr",
         native=str(path.absolute()),
         native_names=("OME metadata and labels",),
@@ -48,7 +50,9 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
         if values.dtype.name != levels[0].dtype.name:
             raise ValueError(f"This store holds {levels[0].dtype}, not {values.dtype}. Write TIFF.")
         for level in levels:
-            level[...] = _reduced(values, level.shape)
+            for slab in _slabs(level):
+                level[slab] = _reduced(values, level.shape, slab)
+                spool.release()
     return []
 
 
@@ -68,6 +72,23 @@ def _images(node: Any) -> Iterator[tuple[list[Any], str]]:
                 yield from _images(group)
 
 
+def _slabs(level: Any) -> Iterator[tuple[slice, ...]]:
+    """Cut a level into whole planes, as many together as share a chunk."""
+    steps = (*(level.shards or level.chunks)[:-2], *level.shape[-2:])
+    sides = zip(level.shape, steps, strict=True)
+    return itertools.product(
+        *([slice(i, min(i + step, n)) for i in range(0, n, step)] for n, step in sides)
+    )
+
+
+def _loaded(level: Any) -> np.ndarray:
+    values = spool.empty(level.shape, level.dtype.newbyteorder("="))
+    for slab in _slabs(level):
+        values[slab] = level[slab]
+        spool.release()
+    return values
+
+
 def _copy(source: Path, target: Path, renewed: set[Path]) -> None:
     target.mkdir()
     for path in source.iterdir():
@@ -79,21 +100,17 @@ def _copy(source: Path, target: Path, renewed: set[Path]) -> None:
             shutil.copyfile(path, target / path.name)
 
 
-def _reduced(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The means of blocks."""
+def _reduced(values: np.ndarray, shape: tuple[int, ...], slab: tuple[slice, ...]) -> np.ndarray:
+    """A slab of the array of that shape which holds the means of blocks."""
+    if values.shape == shape:
+        return values[slab]
     means = values
-    for axis, (old, new) in enumerate(zip(values.shape, shape, strict=True)):
+    for axis, (old, new, own) in enumerate(zip(values.shape, shape, slab, strict=True)):
+        step, places = round(old / new), np.arange(new)
+        starts = places * step if abs(step * new - old) < step else places * old // new
+        edges = np.append(starts, old)[own.start : own.stop + 1]
+        means = means[(slice(None),) * axis + (slice(edges[0], max(edges[-1], edges[-2] + 1)),)]
         if new != old:
-            step = round(old / new)
-            starts = (
-                np.arange(new) * step
-                if abs(step * new - old) < step
-                else np.arange(new) * old // new
-            )
-            sizes = np.diff(starts, append=old).clip(1).reshape(-1, *[1] * (len(shape) - axis - 1))
-            means = np.add.reduceat(means, starts, axis, np.float64) / sizes
-    return (
-        means.round().astype(values.dtype)
-        if values.dtype.kind != "f" and means is not values
-        else means
-    )
+            sizes = np.diff(edges).clip(1).reshape(-1, *[1] * (len(shape) - axis - 1))
+            means = np.add.reduceat(means, edges[:-1] - edges[0], axis, np.float64) / sizes
+    return means if values.dtype.kind == "f" else means.round().astype(values.dtype)

@@ -29,11 +29,11 @@ from torch_hosvd.training.shrinkage import (
     Status,
     check_resumable,
     checkpoint_of,
+    start_name,
 )
 from torch_hosvd.training.soap import Soap
 
 CROP = 96
-SHIPPED_NAMES = [f"shrinkage{kind}.safetensors" for kind in ("", "-correlated", "-camera")]
 NOISES: dict[str, examples.Corrupt] = {
     "white": examples.white_noise,
     "correlated": examples.whitened_noise,
@@ -88,8 +88,7 @@ def train(
     rounds = list(_rounds(recipe))
     if checkpoint.exists():
         state, info, version = weights.load(checkpoint, CHECKPOINT, FORMAT_VERSION)
-        if recipe.start == files.BLIND and info["recipe"]["start"] in SHIPPED_NAMES:
-            identity["start"] = info["recipe"]["start"]
+        identity["start"] = start_name(recipe, info["recipe"])
         check_resumable(checkpoint, info["recipe"], identity)
         plan = version1.plan_of(state, "steps.") if version == 1 else info["plan"]
         steps = Steps.from_plan(plan).requires_grad_(False)

@@ -1,0 +1,99 @@
+"""Pages that would fill the memory lie in nameless temporary files, mapped to look like any array.
+
+Codecs :func:`keep` each page as they read it, and :func:`release` memory as they write. Outside of
+:func:`beside`, and for small files, the pages simply stay in memory.
+"""
+
+import math
+import mmap
+import os
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+IN_MEMORY = 32 << 20  # bytes of a file's pages
+
+
+@dataclass
+class _Spool:
+    folder: Path
+    taken: int = 0
+    room: np.ndarray | None = None  # what is left of the newest file
+
+
+_current: ContextVar[_Spool | None] = ContextVar("spool", default=None)
+_mappings: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+_lock = threading.Lock()
+
+
+@contextmanager
+def beside(output: Path) -> Iterator[None]:
+    """Spool to the disk that ``output`` is to be on. The system's temporary folder may be memory."""
+    folder = next(parent for parent in output.absolute().parents if parent.is_dir())
+    token = _current.set(_Spool(folder))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    """As ``np.empty``."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if (spool := _current.get()) is None:
+        return np.empty(shape, dtype)
+    before, spool.taken = spool.taken, spool.taken + size
+    if spool.taken <= IN_MEMORY:
+        return np.empty(shape, dtype)
+    if spool.room is None or len(spool.room) < size:
+        spool.room = _mapped(spool.folder, max(size, before // 4))
+    own, spool.room = spool.room[:size], spool.room[size + -size % 64 :]
+    return own.view(dtype).reshape(shape)
+
+
+def keep(page: np.ndarray) -> np.ndarray:
+    """A contiguous copy in the native byte order, or a first page that owns its memory as it is."""
+    spool = _current.get()
+    if spool is not None and not spool.taken and page.flags.writeable:
+        spool.taken = 1  # a single picture is needed whole anyway
+        return page
+    if spool is None and page.flags.writeable:
+        return page
+    kept = empty(page.shape, page.dtype.newbyteorder("="))
+    kept[...] = page
+    release()
+    return kept
+
+
+def watch(mapping: mmap.mmap) -> None:
+    """Let :func:`release` cover a file that is mapped for reading."""
+    with _lock:
+        _mappings.add(mapping)
+
+
+def release() -> None:
+    """Hand back the memory of the mapped pages that were touched. Their contents stay."""
+    with _lock:
+        for mapping in _mappings if hasattr(mmap, "MADV_DONTNEED") else ():
+            mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _mapped(folder: Path, size: int) -> np.ndarray:
+    with tempfile.TemporaryFile(dir=folder) as file:
+        if hasattr(os, "posix_fallocate"):  # a full disk is then an error now, and no crash later
+            os.posix_fallocate(file.fileno(), 0, size)
+        else:
+            for start in range(0, size, 1 << 20):
+                file.write(bytes(min(1 << 20, size - start)))
+            file.flush()
+        mapping = mmap.mmap(file.fileno(), size)
+    watch(mapping)
+    return np.frombuffer(mapping, np.uint8)

@@ -1,0 +1,144 @@
+"""Many channels, such as a spectrum's bands, are denoised in the few directions that hold their signal.
+
+What lies outside those is noise, unless it stands out: then it is a rare material, and is kept.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_hosvd import ops
+from torch_hosvd.noise import pooling
+
+FEW = 4  # channels that need none of this
+_SAMPLE = 1 << 18  # pixels
+_RARE = 5.0  # in standard deviations of the energy of noise
+
+
+class Subspace(NamedTuple):
+    """For one image, or for all frames of a stack.
+
+    Attributes:
+        mean: ``(1, C, 1, 1)``, in the units of the data.
+        unit: Likewise: each band's noise. Where that is zero, the band stays out of it.
+        basis: ``(C, k)``, orthonormal.
+        excess: By what factor the variance outside the basis exceeds that of the stated noise.
+    """
+
+    mean: Tensor
+    unit: Tensor
+    basis: Tensor
+    excess: float
+
+    @classmethod
+    def of(cls, x: Tensor, unit: Tensor | None = None) -> "Subspace":
+        """Find that of ``(F, C, H, W)``. Without a ``unit``, each band's noise is measured."""
+        seen = _sampled(x.detach())
+        mean, given = seen.mean((0, 2, 3), keepdim=True), unit is not None
+        unit = _band_noise(seen).to(x) if unit is None else unit
+        live = (unit.flatten() > 0).cpu()
+        even = ((seen - mean) / unit.detach().cpu())[:, live]
+        found, excess = _leading(even) if live.any() else (even.new_zeros(0, 1), 1.0)
+        basis = found.new_zeros(len(live), found.shape[1]).index_put_((live,), found)
+        return cls(mean.to(x), unit, basis.to(x), excess if given else 1.0)
+
+    def components(self, x: Tensor) -> Tensor:
+        """``(F, k, H, W)``, whose noise is 1."""
+        return _mixed(self._even(x), self.basis)
+
+    def restored(self, x: Tensor, denoised: Tensor, strength: float = 1.0) -> Tensor:
+        """The result for ``x``, given that for its components."""
+        even = self._even(x)
+        inside = _mixed(even, self.basis)
+        outside = even - _mixed(inside, self.basis.mT)
+        change = _mixed(denoised - inside, self.basis.mT)
+        if (free := int((self.unit > 0).sum()) - self.basis.shape[1]) > 0:
+            noise = outside - _rare(outside, inside.detach().mean(1), free)
+            change = change - noise * min(1, strength**2 / self.excess)
+        return torch.addcmul(x, change, self.unit)
+
+    def _even(self, x: Tensor) -> Tensor:
+        return (x - self.mean) / torch.where(self.unit > 0, self.unit, torch.inf)
+
+
+def _sampled(x: Tensor) -> Tensor:
+    """Strips of eight rows, spread evenly, in float64 on the CPU."""
+    step = math.ceil(x[:, 0].numel() / min(_SAMPLE, 64 * _SAMPLE // x.shape[1]))
+    if step > 1 and x.shape[2] >= 8:
+        x = x.unfold(2, 8, 8).permute(0, 2, 1, 4, 3)
+        chosen = torch.arange(0, x.shape[:2].numel(), step, device=x.device)
+        x = x[chosen // x.shape[1], chosen % x.shape[1]]
+    return x.cpu().double()
+
+
+def _band_noise(x: Tensor) -> Tensor:
+    """``(1, C, 1, 1)``: the part of each band's finest detail that the other bands cannot predict."""
+    for dim in (2, 3):
+        x = x.diff(dim=dim) / math.sqrt(2) if x.shape[dim] > 1 else x
+    detail = x.transpose(0, 1).flatten(1)
+    (bands, count), size = detail.shape, detail.square().mean(1, keepdim=True).sqrt()
+    if count > 4 * bands:
+        detail = detail / size.clamp_min(1e-300)
+        inverse = torch.linalg.inv(
+            detail @ detail.mT / count + 1e-8 * torch.eye(bands, device="cpu")
+        )
+        left = inverse / inverse.diagonal().unsqueeze(1) @ detail
+        # The mean size is swayed less by edges, and neighbouring details overlap.
+        size = (
+            size
+            * left.abs().mean(1, keepdim=True)
+            * math.sqrt(math.pi / 2 / (1 - 2 * bands / count))
+        )
+    return size.view(1, -1, 1, 1)
+
+
+def _leading(even: Tensor) -> tuple[Tensor, float]:
+    """The directions in which noise of 1 cannot explain the variance, and the variance of the rest."""
+    bands = even.shape[1]
+    rest, found, floor = torch.eye(bands, dtype=even.dtype, device="cpu"), [], 1.0
+    for side in (min(2, *even.shape[2:]), 1):  # in means of 2×2, weak signal stands out more
+        pixels = rest.mT @ (side * F.avg_pool2d(even, side)).transpose(0, 1).flatten(1)
+        values, vectors = torch.linalg.eigh(pixels @ pixels.mT / pixels.shape[1])
+        if not len(values):
+            break
+        floor = min(max(float(values.median()), 1.0), 2.0) if bands > 12 else 1.0
+        edge = (
+            1.05 * floor * (1 + math.sqrt(len(values) / pixels.shape[1])) ** 2
+        )  # Marchenko–Pastur
+        strong = values > edge
+        strong[-1] |= not found
+        found.append((rest @ vectors[:, strong]).flip(1))
+        rest = rest @ vectors[:, ~strong]
+    if not rest.shape[1]:
+        return torch.eye(bands, dtype=even.dtype, device="cpu"), 1.0
+    basis = torch.cat(found, 1)
+    basis = basis * torch.where(basis.sum(0) < 0, -1, 1)
+    # Each channel gets a share of every direction, so that they look like an image's colours.
+    return basis @ ops.dct_basis(basis.shape[1], basis).mT, floor
+
+
+def _rare(outside: Tensor, brightness: Tensor, free: int) -> Tensor:
+    """What is too strong for noise with ``free`` degrees of freedom: in means of 3×3, then in pixels."""
+
+    def energy(x: Tensor) -> Tensor:
+        return x.detach().square().sum(1, keepdim=True) / free
+
+    hats = pooling.hats(brightness, pooling.knots(brightness))
+    own = energy(outside)
+    own = own.minimum(4 * own.mean((2, 3), keepdim=True))
+    usual = pooling.alike(own, hats) / pooling.alike(torch.ones_like(own), hats) + 1e-20
+    limit = (1 - 2 / (9 * free) + _RARE * math.sqrt(2 / (9 * free))) ** 3  # Wilson and Hilferty
+
+    def kept(x: Tensor, ratio: Tensor) -> Tensor:
+        return x * ((ratio / limit - 1) * 10 + 0.5).clamp(0, 1) * (1 - 1 / ratio.clamp_min(1))
+
+    means = F.avg_pool2d(outside, 3, 1, 1)
+    wide = kept(means, 9 * energy(means) / usual)
+    return wide + kept(outside - wide, energy(outside - wide) / usual)
+
+
+def _mixed(x: Tensor, matrix: Tensor) -> Tensor:
+    return (matrix.mT @ x.flatten(2)).unflatten(2, x.shape[2:])
