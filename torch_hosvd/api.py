@@ -189,7 +189,11 @@ def run(
             if sigma is None and model is None:
                 sample = to_batches(stack.sample, None, 1, sensor, True)[0][0].pixels.to(x)
                 sample = sample if sample.shape[1] == x.shape[1] else x  # only one of them is grey
-        result, found = _denoised(denoiser, batch, sample, model, strength)
+        is_raw = sensor.cfa and sigma is None and model is None and x.numel()
+        if is_raw and (own := denoiser._raw_sigma(x, sample)) is not None:
+            result, found = _with_noise(denoiser, x, _white(own, len(x), "poisson"), strength)
+        else:
+            result, found = _denoised(denoiser, batch, sample, model, strength)
         if not undo.tensor.is_floating_point():
             found = _warned(found, guard.rounding(x, result))
         results.append(result)
@@ -317,9 +321,9 @@ def _describe(
     return Described(stated, _warned(summaries, guard.mismatch(x, stated)))
 
 
-def _white(sigma: float | Tensor, images: int) -> Described:
+def _white(sigma: float | Tensor, images: int, kind: str = "white") -> Described:
     values = sigma.mean((1, 2, 3)).tolist() if isinstance(sigma, Tensor) else [sigma] * images
-    return Described(sigma, list(map(NoiseSummary, values)))
+    return Described(sigma, [NoiseSummary(value, kind) for value in values])
 
 
 def _warned(found: list[NoiseSummary], words: list[list[str]]) -> list[NoiseSummary]:

@@ -4,12 +4,11 @@ import io
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image
 from scipy.ndimage import gaussian_filter, zoom
 from skimage import data
 
-from torch_hosvd import LearnedHOSVD, denoise, samples
+from torch_hosvd import denoise, samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:The noise is hard to tell")
 
@@ -24,11 +23,6 @@ GREY, COLOUR = photograph("camera"), photograph("astronaut")
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
-
-
-def told(noisy, sigma):
-    """The second architecture with a sigma. The first, which denoise() gives one to, harms patterns."""
-    return LearnedHOSVD()(torch.from_numpy(noisy)[None], sigma)[0].numpy()
 
 
 def gain(noisy, clean, where=..., result=None):
@@ -51,7 +45,7 @@ def test_a_bayer_frame_passed_as_grey_is_improved(rng):
     for (row, column), c in zip(np.ndindex(2, 2), (0, 1, 1, 2), strict=True):
         clean[row::2, column::2] = COLOUR[row::2, column::2, c] * (0.5, 1, 0.3)[c]
     noisy = np.float32(clean + rng.normal(0, 5, clean.shape))
-    assert gain(noisy, clean, result=told(noisy, 5)) > 3
+    assert gain(noisy, clean, result=denoise(noisy, 5)) > 3
 
 
 @pytest.mark.parametrize("pitch", [(1, 1), (2, 2), (1, 1000), (3, 1)])
@@ -59,7 +53,7 @@ def test_periodic_detail_is_signal(rng, pitch):
     rows, columns = np.indices((96, 96))
     clean = np.float32(60 + 120 * ((rows // pitch[0] + columns // pitch[1]) % 2))
     noisy = np.float32(clean + rng.normal(0, 10, clean.shape))
-    assert gain(noisy, clean, result=told(noisy, 10)) > 12
+    assert gain(noisy, clean, result=denoise(noisy, 10)) > 12
 
 
 def test_grainy_cells_on_a_quiet_ground(rng):

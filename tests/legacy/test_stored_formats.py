@@ -41,7 +41,7 @@ def _any_default(request, tmp_path, monkeypatch):
     """The files must outlive a change of the shipped weights."""
     if request.param == "other shapes":
         files.save_network(tmp_path / "default", files.build(OTHER_PLAN), {})
-        monkeypatch.setattr(files, "WHITE", tmp_path / "default")
+        monkeypatch.setattr(files, "SHIPPED", tmp_path / "default")
     custom_op._build.cache_clear()
     yield
     custom_op._build.cache_clear()

@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-from tests.helpers import add_noise, photo, psnr
+from tests.helpers import OTHER_PLAN, add_noise, photo, psnr
 from torch_hosvd import HOSVD, LearnedHOSVD, backends, tiling
 from torch_hosvd.backends import TorchBackend
-from torch_hosvd.learned import steps
+from torch_hosvd.learned import files, steps
 from torch_hosvd.stage import HardThreshold, Nearest, Stage
 
 
@@ -19,6 +19,7 @@ def test_tiles_leave_no_seams(make, monkeypatch):
 
 
 def test_fused_tiles_leave_no_seams(monkeypatch):
+    monkeypatch.setenv("TORCH_HOSVD_BFLOAT16", "0")  # which would magnify the order of the sums
     noisy = add_noise(photo(size=90))
     whole = LearnedHOSVD("fast")(noisy, 0.1)
     monkeypatch.setattr("torch_hosvd.backends.cpu.FUSED_GROUPS", 20)
@@ -26,8 +27,10 @@ def test_fused_tiles_leave_no_seams(monkeypatch):
 
 
 @pytest.mark.parametrize("step", [0, 1])
-def test_refiner_tiles_leave_no_seams(step, monkeypatch):
-    refiner = LearnedHOSVD().steps[step].refiner
+def test_the_first_architectures_refiner_tiles_leave_no_seams(step, monkeypatch):
+    refiner = files.build(OTHER_PLAN)[step].refiner.requires_grad_(False)
+    for parameter in refiner.parameters():
+        parameter.normal_(0, 0.1)
     noisy = torch.randn(1, 2, 291, 150, dtype=torch.float64)
     arguments = (noisy, 0.3 * noisy, TorchBackend(), 0.2 * noisy if step else None)
     whole = refiner(*arguments)

@@ -12,6 +12,7 @@ from torch_hosvd.core import custom_op
 from torch_hosvd.core.layout import Layout
 from torch_hosvd.core.sensor import Sensor
 from torch_hosvd.names import BACKENDS
+from torch_hosvd.noise import raw
 from torch_hosvd.noise.measure import white_sigma
 from torch_hosvd.ops.checks import (
     as_batch,
@@ -114,11 +115,22 @@ class Denoiser(nn.Module):
             missing = sensor.missing(frames, mask if mask is None else layout.frames(mask, run))
             own = None if sigma is None else as_sigma(layout.frames(sigma, run), frames)
             own = own if own is None else sensor.plain_sigma(own, frames, missing)
-            denoised = self._on_stack(layout.along).forward(sensor.plain(frames, missing), own)
+            plain = sensor.plain(frames, missing)
+            if own is None and sensor.cfa:
+                own = self._raw_sigma(plain, plain if layout.along else None)
+            denoised = self._on_stack(layout.along).forward(plain, own)
             denoised = sensor.unpacked(denoised, frames.shape[2:])
             denoised = denoised if missing is None else torch.where(missing, frames, denoised)
             result[run] = layout.restored(denoised)
         return result
+
+    def _raw_sigma(self, x: Tensor, seen: Tensor | None) -> Tensor | None:
+        """The sigma to take for packed raw frames: see ``raw.sigma_map``."""
+        check_values(x.detach())
+        sigma = raw.sigma_map(x, seen)
+        if sigma is None or self._takes_sigma_map:
+            return sigma
+        return sigma.square().mean((2, 3), keepdim=True).sqrt()
 
     def _on_stack(self, along: str) -> Self:
         """The same denoiser, for a batch whose images are the frames of one stack along that axis."""

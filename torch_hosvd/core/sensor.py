@@ -46,7 +46,8 @@ class Sensor:
         x = mosaic.packed(x, period)
         if missing is not None:
             x = gaps.filled(x, mosaic.packed(missing, period))
-        return despeckled(x) if self.despeckle and x.numel() else x
+        # A second round finds those that stood beside another.
+        return despeckled(despeckled(x)) if self.despeckle and x.numel() else x
 
     def plain_sigma(self, sigma: Tensor, x: Tensor, missing: Tensor | None) -> Tensor:
         """The sigma that goes with :meth:`plain`. A map need say nothing of the missing samples."""

@@ -43,7 +43,12 @@ class Subspace(NamedTuple):
         even = ((seen - mean) / unit.detach().cpu())[:, live]
         found, excess = _leading(even) if live.any() else (even.new_zeros(0, 1), 1.0)
         basis = found.new_zeros(len(live), found.shape[1]).index_put_((live,), found)
-        return cls(mean.to(x), unit, basis.to(x), excess if given else 1.0)
+        return cls(
+            pooling.precise(x.mean((2, 3), True)).mean(0, True).to(x),
+            unit,
+            basis.to(x),
+            excess if given else 1.0,
+        )
 
     def components(self, x: Tensor) -> Tensor:
         """``(F, k, H, W)``, whose noise is 1."""
@@ -99,12 +104,12 @@ def _leading(even: Tensor) -> tuple[Tensor, float]:
     """The directions in which noise of 1 cannot explain the variance, and the variance of the rest."""
     bands = even.shape[1]
     rest, found, floor = torch.eye(bands, dtype=even.dtype, device="cpu"), [], 1.0
-    for side in (min(2, *even.shape[2:]), 1):  # in means of 2×2, weak signal stands out more
+    for side in (min(n, *even.shape[2:]) for n in (4, 2, 1)):  # weak signal stands out in means
         pixels = rest.mT @ (side * F.avg_pool2d(even, side)).transpose(0, 1).flatten(1)
         values, vectors = torch.linalg.eigh(pixels @ pixels.mT / pixels.shape[1])
         if not len(values):
             break
-        floor = min(max(float(values.median()), 1.0), 2.0) if bands > 12 else 1.0
+        floor = min(max(float(values.median()), 1.0), 2.0) if len(values) > 12 else 1.0
         edge = (
             1.05 * floor * (1 + math.sqrt(len(values) / pixels.shape[1])) ** 2
         )  # Marchenko–Pastur

@@ -48,16 +48,11 @@ def remove_noise(
     return tiling.stitch(tiling.in_turn(job, steps.parts(x, stacked)), torch.empty_like(x))
 
 
-def helpful_axis(x: Tensor, noise: NoiseMap, along: str) -> str:
-    """How to take a stack with this noise: as ``along`` says, as a clip, or frame by frame (``""``).
-
-    Noise that neighbouring frames share would pass for signal. And only white noise looks the same
-    from the side of a volume.
-    """
-    pair = sample(x.detach()[len(x) // 2 - 1 : len(x) // 2 + 1])
-    own = noise.select(range(len(pair)))
-    deviation = own.deviation(own.axes.components(pair))
-    return along if float(context.whiteness(deviation).mean()) > 0.5 else "T"
+def helpful_axis(x: Tensor, noise: NoiseMap) -> str:
+    """How to take a volume: as a clip, if its noise is not white and so differs from the side."""
+    middle = sample(x.detach()[len(x) // 2].unsqueeze(0))
+    deviation = noise.deviation(noise.axes.components(middle))
+    return "Z" if float(context.whiteness(deviation)) > 0.5 else "T"
 
 
 def _lost_mean(change: Tensor, deviation: Tensor, basis: Tensor) -> Tensor:

@@ -97,7 +97,7 @@ class LearnedHOSVD(StagedDenoiser):
 
     def _mapped(self, x: Tensor, noise: NoiseMap, strength: float = 1.0) -> Tensor:
         """Remove the noise that a map describes, times ``strength``, from ``(B, C, H, W)``."""
-        own = self._on_stack(self._along and blind.helpful_axis(x, noise, self._along))
+        own = self._on_stack(blind.helpful_axis(x, noise) if self._along == "Z" else self._along)
 
         def network(noisy: Tensor, level: Tensor, features: Tensor) -> Tensor:
             return self.steps(noisy, own._engine(noisy), level, features)

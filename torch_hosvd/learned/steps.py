@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import context, network
+from torch_hosvd.learned.fusion import Fusion
 from torch_hosvd.learned.refiner import CELL, SLOTS, Features, Refiner, Shape
 from torch_hosvd.noise.map import CELL as CONTEXT_CELL
 from torch_hosvd.stage import Nearest, Stage
@@ -62,7 +63,7 @@ class Step(nn.Module):
         shapes = Shape(*plan.refiner), Shape(*before.refiner) if before else None
         self.refiner = Refiner(*shapes, plan.stacks)
         if plan.stacks:
-            self.stack_offsets = LearnedRule(*settings)
+            self.stack_offsets, self.fusion = LearnedRule(*settings), Fusion()
 
     @property
     def rules(self) -> list[LearnedRule]:
@@ -113,6 +114,12 @@ class Step(nn.Module):
             )
             found.append((result, *new))
         result, *new = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+        if self.plan.stacks and backend.along:
+            few = range(0, len(noisy), 2 * step)
+            runs = (range(first, min(first + few.step, len(noisy))) for first in few)
+            result = torch.cat([self.fusion(noisy, result, level, run, backend) for run in runs])
+        elif self.plan.stacks and backend.needs_gradient:  # so that every parameter gets one
+            result = result + 0 * sum(weight.sum() for weight in self.fusion.parameters())
         return result, Features(*new)
 
 

@@ -44,7 +44,12 @@ def despeckled(x: Tensor) -> Tensor:
     lone = _by_cell((beyond * (high == low) > 0).to(x.dtype))
     counts = F.avg_pool2d(lone, 7, 1, 3, count_include_pad=False) > 0.015
     limit = torch.where(counts, torch.inf, F.avg_pool2d(_padded(typical, 1), 3, 1))
-    return torch.where(beyond > SPECK * _by_pixel(limit, x) + (high - low) / 2, median, x)
+    specks = beyond > SPECK * _by_pixel(limit, x) + 0.7 * (high - low)
+    others = (
+        (~specks).sum(1, keepdim=True).clamp_min(1)
+    )  # their detail is the best guess at its own
+    detail = (x - median).masked_fill(specks, 0).sum(1, keepdim=True) / others
+    return torch.where(specks, (median + detail).clamp(low, high), x)
 
 
 def noiseless(x: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ NOISES = {
     "camera": ((0.0, 0.0), simulation.camera),
 }
 REAL = 0.28  # the share of measured scenes that come from real pairs, if there are any
-STACK_EVERY, STACK_CROP, FRAMES = 3, 48, {"T": 9, "Z": 16}  # updates; the size of a stack
+STACK_EVERY, STACK_CROP = 3, 40  # updates; pixels
 _SMOOTHER = HOSVD(group_size=8, search_radius=7, wiener=False)
 
 
@@ -157,9 +157,11 @@ def measured(shots: Shots, gauge: Gauge, rng: Rng) -> list[Examples]:
 def stack(photos: Sequence[Tensor], gauge: Gauge, rng: Rng) -> Examples:
     """A clip or a volume, with white noise of a stated sigma or with noise that the gauge finds."""
     along, make = ("T", stacks.clip) if rng.random() < 0.55 else ("Z", stacks.volume)
-    channels = 3 if rng.random() < (0.6 if along == "T" else 0.08) else 1
-    clean = make(photos, FRAMES[along], STACK_CROP, channels, rng)
-    clean = clean / (LEVEL * min(math.exp(rng.normal(math.log(22), 0.6)), 100))
+    channels = 3 if rng.random() < (0.4 if along == "T" else 0.08) else 1
+    clean = make(
+        photos, int(rng.integers(6 if along == "T" else 14, 21)), STACK_CROP, channels, rng
+    )
+    clean = clean / (LEVEL * min(math.exp(rng.normal(math.log(25), 0.65)), 100))
     noise = normal(clean.shape, rng)
     if rng.random() < 0.6:
         basis = ops.principal_basis(ops.sheet(clean + noise), lag=2).expand(len(clean), -1, -1)

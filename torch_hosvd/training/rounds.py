@@ -48,7 +48,9 @@ class Trainer:
         live = list(steps)[frozen:]
         self.parts = {
             "rule": nn.ModuleList(rule for step in live for rule in step.rules),
-            "refiner": nn.ModuleList(step.refiner for step in live),
+            "refiner": nn.ModuleList(
+                [*(step.refiner for step in live), *(s.fusion for s in live if s.plan.stacks)]
+            ),
         }
         self.optimisers = {name: Soap(part.parameters()) for name, part in self.parts.items()}
         self.counts = dict.fromkeys(self.parts, 0)
@@ -144,7 +146,7 @@ class Trainer:
             else:
                 estimate = known.estimates[:, index]
             with self._clippers[index].watching(step.refiner.exit):
-                result, carried = step.refiner(
+                result, carried = step.refined(
                     batch.noisy, estimate, pilot, batch.level, batch.context, carried, backend
                 )
             pilot = result if known is None else known.results[:, index]

@@ -234,7 +234,9 @@ def specimen(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
         bodies = (4 * clouds(shape, between(3, 25, rng), rng) - rng.uniform(-2, 4)).clamp(0, 1)
         parts = rng.random(3) < 0.55
         if parts[0]:
-            x += bodies * (rng.uniform(0, 0.6) * clouds(shape, between(0.7, 6, rng), rng)).exp()
+            grain = clouds(shape, between(0.7, 6, rng), rng)
+            grain = _strands(size, rng) if rng.random() < 0.4 else grain
+            x += bodies.clamp_min(float(rng.random() < 0.3)) * (rng.uniform(0, 0.6) * grain).exp()
         if parts[1]:
             ridges = clouds(shape, between(2, 12, rng), rng) / between(0.03, 0.3, rng)
             x += (1 - ridges.abs()).clamp_min(0) * (bodies if rng.random() < 0.7 else 1)
@@ -249,6 +251,19 @@ def specimen(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
         ground = between(1e-4, 0.3, rng)
         stains.append(ground + (1 - ground) * x / x.max().clamp_min(1e-9))
     return torch.stack(stains)
+
+
+def _strands(size: int, rng: Rng) -> Tensor:
+    """A field of unit variance whose streaks lie side by side, and bend."""
+    field = blur(normal((1, 1, size, size), rng), between(0.7, 2, rng), between(4, 20, rng))
+    index, angle = torch.linspace(-1, 1, size), rng.uniform(0, math.pi)
+    y, x = torch.meshgrid(index, index, indexing="ij")
+    grid = torch.stack(
+        [math.cos(angle) * x + math.sin(angle) * y, math.cos(angle) * y - math.sin(angle) * x]
+    )
+    grid = grid + clouds(grid.shape, size / 6, rng) * rng.uniform(0, 0.2)
+    field = F.grid_sample(field, grid.movedim(0, 2)[None], "bicubic", "reflection", False)[0, 0]
+    return field / field.std()
 
 
 def _pixels(image: Image.Image) -> Tensor:

@@ -155,6 +155,8 @@ def starting_point(recipe: Recipe) -> Steps:
             continue
         step.rule.reset_parameters(generator)
         step.refiner.reset_parameters(generator)
+        if step.plan.stacks:
+            step.fusion.reset_parameters(generator)
         if 1 < index == len(known):  # a head start, from a trained refiner that has a pilot too
             step.refiner.inherit(steps[index - 1].refiner)
     return steps

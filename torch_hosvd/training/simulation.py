@@ -48,12 +48,12 @@ def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count
         return Shots(
             scene, scene + LEVEL * between(2, 70, rng) * normal((count, *scene.shape), rng)
         )
-    if draw > 0.8:
+    if draw > 0.77:
         return correlated(photos, size, channels, rng, count)
-    if draw < (0.5 if channels == 3 else 0.2):
+    if draw < (0.5 if channels == 3 else 0.24):
         shots = camera(photos, size, channels, rng, count)
     else:
-        photons = rng.random() < 0.5
+        photons = rng.random() < 0.62
         scene = scenes.scene(
             photos, size, channels, rng, 0.45, scenes.specimen if photons else None
         )
@@ -71,6 +71,15 @@ def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count
 
 def camera(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count: int = 1) -> Shots:
     """As :func:`simulate`, with a colour camera's noise alone."""
+    if channels == 1 and rng.random() < 0.35:  # one colour of a camera on a microscope
+        shots = _developed(
+            scenes.specimen(photos, size, rng).expand(3, -1, -1) * rng.uniform(0.4, 1),
+            LEVEL * between(5, 45, rng),
+            count,
+            rng,
+        )
+        kept = int(rng.integers(3))
+        return _rounded(Shots(*(x.narrow(-3, kept, 1) for x in shots)))
     if rng.random() < 0.6:
         scene = scenes.soft(photos, size, rng).expand(3, -1, -1)
     else:
@@ -83,9 +92,8 @@ def correlated(
     photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count: int = 1
 ) -> Shots:
     """As :func:`simulate`, with correlated Gaussian noise alone."""
-    scene, noise = _additive(
-        scenes.scene(photos, size, channels, rng, 0.8, scenes.textured), count, rng
-    )
+    often = scenes.specimen if channels == 1 and rng.random() < 0.6 else scenes.textured
+    scene, noise = _additive(scenes.scene(photos, size, channels, rng, 0.8, often), count, rng)
     return Shots(scene, scene + _spread(noise, rng))
 
 
@@ -140,10 +148,12 @@ def _additive(scene: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor]:
 
 
 def _counted(scene: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor]:
-    """Photons, from a hundredth of one in a pixel; a photomultiplier gives each a random size."""
+    """Photons, from a hundredth of one in a pixel; an EMCCD or photomultiplier gives each a random size."""
     if rng.random() < 0.2:
         scene = scene ** rng.uniform(1.5, 3)
     mean = between(0.005, 1, rng) if rng.random() < 0.22 else between(1, 400, rng)
+    if multiplied := rng.random() < 0.35:
+        mean = between(0.3, 12, rng) if rng.random() < 0.7 else mean
     gain = (scene.mean() + 0.01) / mean
     if rng.random() < 0.4:
         gain = gain * (rng.uniform(0, 1.2) * normal((len(scene), 1, 1), rng)).exp()
@@ -155,15 +165,17 @@ def _counted(scene: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor]:
     expected = scene / gain
     noise = expected.clamp_min(LEAST_COUNT).sqrt() * normal((count, *scene.shape), rng)
     noise[0] = torch.from_numpy(rng.poisson(expected.numpy())) - expected
-    if rng.random() < 0.25:
-        order = between(1, 8, rng)
+    if multiplied:
+        order = max(1, between(0.4, 8, rng))
         noise[0] = (
             torch.from_numpy(rng.gamma(order * (noise[0] + expected).round().numpy()) / order)
             - expected
         )
         noise[1:] *= math.sqrt(1 + 1 / order)
     if rng.random() < 0.7:
-        read = between(0.05, 1.5, rng) * math.sqrt(max(mean, 0.3) if rng.random() < 0.5 else 1)
+        read = between(0.05, 0.5 if multiplied else 1.5, rng) * math.sqrt(
+            max(mean, 0.3) if rng.random() < 0.5 else 1
+        )
         own = (rng.uniform(0, 0.45) * normal(scene.shape, rng)).exp() if rng.random() < 0.3 else 1
         noise += read * own * normal(noise.shape, rng)
     return scene, noise * gain

@@ -19,28 +19,28 @@ def clip(photos: Sequence[Tensor], frames: int, size: int, channels: int, rng: R
     """A scene that moves and bends, perhaps behind another, with flicker, cuts and brief events."""
     time = (torch.arange(float(frames)) - frames // 2).view(-1, 1, 1, 1)
 
-    def moving(x: Tensor) -> Tensor:
-        speed = between(0.05, 9, rng) * (rng.random() < 0.85)
+    def moving(x: Tensor, still: bool) -> Tensor:
+        speed = between(0.05, 9, rng) * (not still)
         shake = normal((frames, 2, 1, 1), rng) * rng.uniform(0, 0.3)
         bend = scenes.clouds((2, size, size), between(6, 30, rng), rng) * between(0.02, 0.5, rng)
         change = _clouds((frames, 2, size, size), 1.5, 6, rng) * between(0.02, 0.6, rng)
         shift = speed * (time * (normal((2, 1, 1), rng) + bend) + shake + change)
         return _sampled(x, _places(size) + shift)
 
-    def layer() -> Tensor:
-        return moving(scenes.scene(photos, CANVAS, channels, rng, plain=0.7))
+    def layer(still: bool = False) -> Tensor:
+        return moving(scenes.scene(photos, CANVAS, channels, rng, plain=0.7), still)
 
-    x = layer()
+    x = layer(still=rng.random() < 0.4)
     if rng.random() < 0.5:
         outline = scenes.clouds((1, CANVAS, CANVAS), between(4, 16, rng), rng) - rng.uniform(0, 1)
-        x = torch.lerp(x, layer(), (moving(outline) * between(4, 30, rng)).clamp(0, 1))
+        x = torch.lerp(x, layer(), (moving(outline, False) * between(4, 30, rng)).clamp(0, 1))
     if rng.random() < 0.1:
         cut = int(rng.integers(1, frames))
         x[cut:] = layer()[cut:]
     if rng.random() < 0.25:
         events = _clouds((frames, 1, size, size), between(0.2, 1, rng), between(1, 5, rng), rng)
         x = x + ((events - 2.3) * between(1, 10, rng)).clamp(0, 1) * rng.uniform(-0.2, 0.5)
-    return (x * (1 + normal((frames, 1, 1, 1), rng) * between(0.001, 0.03, rng))).clamp(0, 1)
+    return (x * (1 + normal((frames, 1, 1, 1), rng) * between(0.0003, 0.02, rng))).clamp(0, 1)
 
 
 def volume(photos: Sequence[Tensor], frames: int, size: int, channels: int, rng: Rng) -> Tensor:
