@@ -3,10 +3,9 @@
 any image → batches → a description of their noise → the denoiser → the user's kind of image
 """
 
-import math
 import os
 import warnings
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +16,14 @@ from torch_hosvd import weights
 from torch_hosvd.core import streaming
 from torch_hosvd.core.convert import Batch, to_batches, warn_if_stack
 from torch_hosvd.core.denoiser import Denoiser
+from torch_hosvd.core.findings import (
+    Described,
+    NoiseSummary,
+    describe,
+    first_warnings,
+    warned,
+    white,
+)
 from torch_hosvd.core.layout import Layout
 from torch_hosvd.core.sensor import PLAIN, Sensor
 from torch_hosvd.core.streaming import Stack
@@ -24,34 +31,12 @@ from torch_hosvd.core.target import Target
 from torch_hosvd.learned import bands
 from torch_hosvd.learned.model import LearnedHOSVD, shipped
 from torch_hosvd.names import PRESETS
-from torch_hosvd.noise import NoiseModel, description, guard, parameters
+from torch_hosvd.noise import NoiseModel, description, guard, raw
 from torch_hosvd.noise import gauge as gauges
 from torch_hosvd.noise.map import NoiseMap
-from torch_hosvd.noise.measure import is_measurable, measure, measure_stack, white_sigma
 from torch_hosvd.ops.checks import check_choice, check_positive, check_values
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
-#: A batch's noise: the sigma of white noise, as a number or a tensor; or a map of any noise.
-Noise = float | Tensor | NoiseMap
-
-
-class NoiseSummary(NamedTuple):
-    """The noise that one image was found, or said, to have, and what its user should be warned of."""
-
-    sigma: float
-    kind: str = "white"
-    warnings: tuple[str, ...] = ()
-
-    def __str__(self) -> str:
-        return f"{self.kind} noise, sigma {self.sigma:.3g}"
-
-
-class Described(NamedTuple):
-    """A batch's noise, each image's summary, and the gauge's doubt if it was asked."""
-
-    noise: Noise
-    summaries: list[NoiseSummary]
-    doubt: Tensor | None = None
 
 
 def denoise(
@@ -141,16 +126,6 @@ def denoise(
     return target.array if target else result
 
 
-def first_warnings(found: list[NoiseSummary], name: str, first: int) -> list[str]:
-    """The warnings of the first frame that has any, so that a long stack does not flood the terminal."""
-    warned = [index for index, noise in enumerate(found) if noise.warnings]
-    if not warned:
-        return []
-    more = f" and {len(warned) - 1} more" * (len(warned) > 1)
-    where = f"{name} {warned[0] + first}{more}: " * (len(found) > 1)
-    return [where + warning for warning in found[warned[0]].warnings]
-
-
 def _check_axes(image: Any, axes: str | None, channel_axis: int | None) -> None:
     if axes is not None and channel_axis is not None:
         raise ValueError("Both axes and channel_axis are given. Leave out channel_axis.")
@@ -191,11 +166,11 @@ def run(
                 sample = sample if sample.shape[1] == x.shape[1] else x  # only one of them is grey
         is_raw = sensor.cfa and sigma is None and model is None and x.numel()
         if is_raw and (own := denoiser._raw_sigma(x, sample)) is not None:
-            result, found = _with_noise(denoiser, x, _white(own, len(x), "poisson"), strength)
+            result, found = _with_noise(denoiser, x, white(own, len(x), "poisson"), strength)
         else:
             result, found = _denoised(denoiser, batch, sample, model, strength)
         if not undo.tensor.is_floating_point():
-            found = _warned(found, guard.rounding(x, result))
+            found = warned(found, guard.rounding(x, result))
         results.append(result)
         summaries.append(found)
     return undo(results), undo.in_order(summaries)
@@ -211,7 +186,7 @@ def _denoised(
     """One batch's result and noise. A stack's is measured in its ``sample``."""
     x, learned = batch.pixels, isinstance(denoiser, LearnedHOSVD) and strength > 0
     if not (learned and batch.sigma is None and model is None and denoiser._has_bands(x)):  # type: ignore[operator]
-        return _with_noise(denoiser, x, _describe(batch, sample, model, learned), strength)
+        return _with_noise(denoiser, x, describe(batch, sample, model, learned), strength)
     check_values(x)
     results, found = [], []
     for own in x.split(1 if sample is None else len(x)):
@@ -219,7 +194,7 @@ def _denoised(
         space = bands.Subspace.of(wide)
         components = space.components(wide)
         seen = None if sample is None else space.components(sample.to(wide))
-        described = _describe(Batch(components, None), seen, None, True)
+        described = describe(Batch(components, None), seen, None, True)
         result, summaries = _with_noise(denoiser, components, described, strength)
         results.append(space.restored(wide, result, strength).to(x.dtype))
         unit = float(space.unit.square().mean().sqrt())
@@ -235,7 +210,7 @@ def _with_noise(
         return denoiser(x, noise * strength), found
     assert isinstance(denoiser, LearnedHOSVD)
     result = denoiser._mapped(x, noise, strength)
-    return result, _warned(found, guard.concerns(x, result, noise.times(strength), doubt))
+    return result, warned(found, guard.concerns(x, result, noise.times(strength), doubt))
 
 
 def estimate_noise(
@@ -267,7 +242,7 @@ def estimate_noise(
     """
     _check_axes(image, axes, channel_axis)
     unrelated = 1
-    if axes is not None and math.prod((layout := Layout.of(image, axes)).shape):
+    if axes is not None and all((layout := Layout.of(image, axes)).shape):
         indices, unrelated = streaming.sample_indices(layout, next(layout.runs())), layout.size("B")
         image, channel_axis = streaming.sample(image, layout, indices), 1
     batches, _ = to_batches(image, None, channel_axis, Sensor(cfa, nodata), axes is not None)
@@ -277,7 +252,8 @@ def estimate_noise(
             "estimate_noise takes one image with pixels in it. Pass a batch's one by one."
         )
     if gauge is None:
-        return description.estimate_noise(x)
+        check_values(x)
+        return (raw.model_of(x) if cfa else None) or description.estimate_noise(x)
     tensors, _, version = weights.load(gauge, gauges.KIND, gauges.FORMAT_VERSION)
     if version == 1:
         from torch_hosvd.legacy import estimate
@@ -285,46 +261,3 @@ def estimate_noise(
 
         return estimate.estimate_noise(x[len(x) // 2], first.load(tensors))
     return description.estimate_noise(x, gauges.load(gauge))
-
-
-def _describe(
-    batch: Batch, sample: Tensor | None, model: NoiseModel | None, mapped: bool
-) -> Described:
-    """The noise that the user gave, or else the one measured in each image: if ``mapped``, as a map."""
-    x, sigma = batch
-    if sigma is not None or x.numel() == 0:
-        return _white(0.0 if sigma is None else sigma, len(x))
-    check_values(x)
-    if model is None:
-        if sample is not None:
-            check_values(sample)
-        if not is_measurable(x):
-            white = white_sigma(x) if sample is None else white_sigma(sample, stacked=True)
-            return _white(white.expand(len(x)).view(-1, 1, 1, 1), len(x))
-        found = measure(x) if sample is None else measure_stack(sample)
-        summaries = list(map(NoiseSummary, found.sigma().tolist(), description.kinds(found)))
-        noise = found.map if mapped else found.white_sigma().view(-1, 1, 1, 1)
-        return Described(noise, summaries * (len(x) // len(summaries)), found.doubt.expand(len(x)))
-    if x.shape[1] == 1 and model.channels > 1 and x.amin() == x.amax():
-        return _white(
-            0.0, len(x)
-        )  # a colour model serves a blank frame, whose channels were merged
-    if model.channels != x.shape[1]:
-        raise ValueError(
-            f"noise describes {model.channels} channels, but the image has {x.shape[1]}. "
-            "Measure it on an image of the same kind."
-        )
-    summaries = [NoiseSummary(model.sigma, model.kind)] * len(x)
-    if not mapped or model._is_plain():
-        return Described(model.sigma, summaries)
-    stated = parameters.map_of(model, x)
-    return Described(stated, _warned(summaries, guard.mismatch(x, stated)))
-
-
-def _white(sigma: float | Tensor, images: int, kind: str = "white") -> Described:
-    values = sigma.mean((1, 2, 3)).tolist() if isinstance(sigma, Tensor) else [sigma] * images
-    return Described(sigma, [NoiseSummary(value, kind) for value in values])
-
-
-def _warned(found: list[NoiseSummary], words: list[list[str]]) -> list[NoiseSummary]:
-    return [s._replace(warnings=(*s.warnings, *own)) for s, own in zip(found, words, strict=True)]

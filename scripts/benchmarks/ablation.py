@@ -24,7 +24,9 @@ def network(stages: bool, refiners: bool, trained: Steps | None = None) -> Steps
     """The steps of ``balanced``, with the parts that are left out passing their input on."""
     factor = 1 if stages else WIDER
     plans = [
-        plan._replace(refiner=[*(round(factor * n) for n in plan.refiner[:3]), plan.refiner[3]])
+        plan._replace(
+            stacks=False, refiner=[*(round(factor * n) for n in plan.refiner[:3]), plan.refiner[3]]
+        )
         for plan in PLANS[:2]
     ]
     steps = trained or Steps.from_plan({"steps": [plan._asdict() for plan in plans]})
@@ -54,9 +56,8 @@ def trained(source: Source, stages: bool, refiners: bool) -> Steps:
 def run(data: Path) -> str:
     source = Source(read_photos(data / "free", LEAST_SIDE), (), gauge.shipped())
     networks = {
-        "the blind weights": LearnedHOSVD().steps,
+        "the shipped weights": LearnedHOSVD().steps,
         "the same, with the refiners skipped": network(True, False, LearnedHOSVD().steps),
-        "the weights for a given σ": LearnedHOSVD().steps,
         "short run, both": trained(source, True, True),
         "short run, stages alone": trained(source, True, False),
         f"short run, refiners alone, {WIDER}× as wide": trained(source, False, True),
@@ -71,11 +72,15 @@ def run(data: Path) -> str:
     with threads(1):
         seconds = median_seconds({m.name: partial(m.run, barbara, 25) for m in methods})
     rows = (
-        [m.name, mean_psnr(m, images, 25), f"{seconds[m.name] / seconds['the blind weights']:.2f}×"]
+        [
+            m.name,
+            mean_psnr(m, images, 25),
+            f"{seconds[m.name] / seconds['the shipped weights']:.2f}×",
+        ]
         for m in methods
     )
     return (
-        f"`balanced`, told σ = 25. A short run trains the blind architecture for "
+        f"`balanced`, told σ = 25. A short run trains the architecture for "
         f"{ROUNDS * UPDATES} updates from scratch, on white "
         "noise. Networks without stages gain the most from longer training, so the gap would narrow."
         f"\n\n{table(['', 'Set12, dB', 'time on one thread'], rows)}"

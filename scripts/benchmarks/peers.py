@@ -33,14 +33,14 @@ def presets() -> list[Method]:
     return [ours(preset, torch_hosvd.LearnedHOSVD(preset)) for preset in PRESETS]
 
 
-def ffdnet(folder: Path) -> Method:
+def ffdnet(folder: Path, bfloat16: bool = False) -> Method:
     """FFDNet, from its authors' weights: 3×3 convolutions on the image at half size, and sigma."""
     files = {1: folder / "ffdnet_grey.safetensors", 3: folder / "ffdnet_colour.safetensors"}
-    layers = {}
+    layers, dtype = {}, torch.bfloat16 if bfloat16 else torch.float32
     for channels, file in files.items():
         state = load_file(file)
         names = sorted(state, key=lambda name: (int(name.split(".")[-2]), name.endswith("bias")))
-        tensors = [state[name].float() for name in names]
+        tensors = [state[name].to(dtype) for name in names]
         kernels = [x.contiguous(memory_format=torch.channels_last) for x in tensors[::2]]
         layers[channels] = list(zip(kernels, tensors[1::2], strict=True))
 
@@ -50,13 +50,13 @@ def ffdnet(folder: Path) -> Method:
         channels, height, width = x.shape[1:]
         x = F.pixel_unshuffle(F.pad(x, (0, width % 2, 0, height % 2), "replicate"), 2)
         x = torch.cat([x, torch.full_like(x[:, :1], sigma / 255)], dim=1)
-        x = x.contiguous(memory_format=torch.channels_last)
+        x = x.to(dtype, memory_format=torch.channels_last)
         for index, (kernel, bias) in enumerate(layers[channels]):
             x = F.conv2d(x.relu_() if index else x, kernel, bias, padding=1)
-        result = 255 * F.pixel_shuffle(x, 2)[0, :, :height, :width]
+        result = 255 * F.pixel_shuffle(x.float(), 2)[0, :, :height, :width]
         return result.permute(1, 2, 0).numpy().reshape(noisy.shape)
 
-    return Method("FFDNet", run, "authors")
+    return Method("FFDNet" + ", bfloat16" * bfloat16, run, "authors")
 
 
 def _bm3d(noisy: np.ndarray, sigma: float) -> np.ndarray:

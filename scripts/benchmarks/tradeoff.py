@@ -27,7 +27,10 @@ def run(data: Path) -> str:
     grey, colour = load_folder(data / "set12"), load_folder(data / "kodak")
     barbara, hats = add_noise(grey[8], 25, 8), add_noise(colour[2], 25, 2)
     own = [*peers.presets(), peers.ours("HOSVD2", HOSVD())]
-    both, grey_only = [*own, peers.BM3D], [peers.SKIMAGE, peers.OPENCV]
+    both, grey_only = (
+        [*own, peers.ffdnet(data / "peers"), peers.BM3D],
+        [peers.SKIMAGE, peers.OPENCV],
+    )
 
     calls = {m.name: partial(m.run, barbara, 25) for m in both + grey_only}
     seconds = median_seconds(calls | {DNCNN: partial(_dncnn_shape(), torch.rand(1, 1, 512, 512))})

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.stacks.scenes import COLOUR, GREY, gain, noisy, pan
-from torch_hosvd import HOSVD, LearnedHOSVD, denoise
+from torch_hosvd import HOSVD, LearnedHOSVD, denoise, estimate_noise
 from torch_hosvd.core import gaps, mosaic
 from torch_hosvd.noise import raw
 
@@ -25,6 +25,9 @@ def test_a_raw_frame_blind(cfa):
     y = noisy(np.random.default_rng(0).poisson(clean := bayer(cfa)), 2) + 64
     result = denoise(y, cfa=cfa)
     assert gain(result, y, clean + 64) >= 6.3
+    model = estimate_noise(y, cfa=cfa)
+    assert model.gain == pytest.approx([1] * 4, abs=0.1)
+    assert gain(denoise(y, noise=model, cfa=cfa), result, clean + 64) > -0.6
     np.testing.assert_allclose(
         LearnedHOSVD()(torch.from_numpy(y)[None], cfa=cfa)[0], result, atol=0.1
     )

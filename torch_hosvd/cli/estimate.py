@@ -54,10 +54,11 @@ def _estimate(
     max_megapixels: float,
 ) -> bool:
     from torch_hosvd.api import estimate_noise
+    from torch_hosvd.core.convert import floating
     from torch_hosvd.core.sensor import Sensor
     from torch_hosvd.evaluation import chart
     from torch_hosvd.folders.method import check_gauge
-    from torch_hosvd.folders.pages import samples_of
+    from torch_hosvd.folders.pages import samples_of, sensor_of
     from torch_hosvd.io import atomic, read_image
 
     with options.usage():
@@ -70,8 +71,11 @@ def _estimate(
     for path, name in names.items():
         try:
             image = read_image(path, max_megapixels=max_megapixels)
-            pages = samples_of(image, axes, sensor)
-            models = [estimate_noise(frames, gauge=gauge, axes="TCYX") for frames in pages]
+            pages, own = samples_of(image, axes), sensor_of(image, sensor)
+            models = [
+                estimate_noise(frames, gauge=gauge, axes="TCYX", cfa=own.cfa, nodata=own.nodata)
+                for frames in pages
+            ]
         except (ValueError, OSError, RuntimeError) as error:
             complain(f"{name}: {explain(error, path)}")
             failed = True
@@ -80,7 +84,8 @@ def _estimate(
             which = f", {'stack' if len(frames) > 1 else 'page'} {number}" if len(pages) > 1 else ""
             say(f"{name}{which}: {model}")
             if plot and len(curves) < chart.MOST_CURVES:
-                curves.append(chart.Curves.of(plain(name.name) + which, model, frames[0]))
+                page = own.plain(floating(frames[:1]), own.missing(frames[:1], None))[0]
+                curves.append(chart.Curves.of(plain(name.name) + which, model, page))
         if save:  # of several, the one whose noise is the median
             with atomic.replacing(save) as file:
                 file.write(

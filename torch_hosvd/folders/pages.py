@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.core import streaming
-from torch_hosvd.core.convert import floating
 from torch_hosvd.core.layout import Layout
 from torch_hosvd.core.sensor import Sensor
 from torch_hosvd.io import ImageFile, spool
@@ -70,9 +69,9 @@ class Pages:
         return np.asarray(np.arange(len(self.pages)).reshape(self.shape[:-3])[index[:-3]])
 
 
-def samples_of(image: ImageFile, axes: str | None, given: Sensor) -> list[Tensor]:
-    """For each stack of a file, or each image on its own, the plain frames to measure noise in."""
-    found, sensor = [page.unsqueeze(0) for page in image.pages], sensor_of(image, given)
+def samples_of(image: ImageFile, axes: str | None) -> list[Tensor]:
+    """For each stack of a file, or each image on its own, the frames to measure noise in."""
+    found = [page.unsqueeze(0) for page in image.pages]
     if array := Pages.of(image, axes):
         layout = Layout.of(array, array.axes)
         if not layout.along:
@@ -81,7 +80,7 @@ def samples_of(image: ImageFile, axes: str | None, given: Sensor) -> list[Tensor
             each = (streaming.sample_indices(layout, run) for run in layout.runs())
             distinct = {repr(indices): indices for indices in each}.values()
             found = [streaming.sample(array, layout, indices) for indices in distinct]
-    return [sensor.plain(floating(frames), sensor.missing(frames, None)) for frames in found]
+    return found
 
 
 def _stated(image: ImageFile) -> str:

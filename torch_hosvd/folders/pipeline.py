@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from torch_hosvd.api import NoiseSummary, first_warnings
+from torch_hosvd.core.findings import NoiseSummary, first_warnings
 from torch_hosvd.core.layout import Layout
 from torch_hosvd.core.sensor import PLAIN, Sensor
 from torch_hosvd.core.streaming import Stack, stream

@@ -103,7 +103,7 @@ def _band_noise(x: Tensor) -> Tensor:
 def _leading(even: Tensor) -> tuple[Tensor, float]:
     """The directions in which noise of 1 cannot explain the variance, and the variance of the rest."""
     bands = even.shape[1]
-    rest, found, floor = torch.eye(bands, dtype=even.dtype, device="cpu"), [], 1.0
+    rest, found, floor = torch.eye(bands, dtype=even.dtype, device="cpu"), list[Tensor](), 1.0
     for side in (min(n, *even.shape[2:]) for n in (4, 2, 1)):  # weak signal stands out in means
         pixels = rest.mT @ (side * F.avg_pool2d(even, side)).transpose(0, 1).flatten(1)
         values, vectors = torch.linalg.eigh(pixels @ pixels.mT / pixels.shape[1])

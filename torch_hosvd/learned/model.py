@@ -136,6 +136,7 @@ class LearnedHOSVD(StagedDenoiser):
         if version == 1:
             plan = version1.plan_of(state, f"{prefix}steps.")
             state[f"{prefix}_extra_state"] = _as_bytes(json.dumps(plan))
+        if f"{prefix}format_version" in state:
             state[f"{prefix}format_version"] = torch.tensor(files.FORMAT_VERSION)
         super()._load_from_state_dict(state, prefix, *rest)
 

@@ -4,15 +4,28 @@ Packing aliases detail, which the gauge would take for noise. But a sensor's own
 variance that rises in one line with the light. It shows in the directions in which patches vary least.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
 from torch_hosvd.noise.measure import sample
+from torch_hosvd.noise.model import NoiseModel
 
 QUIET, ROUNDS = 8, 4  # directions that are taken to hold noise alone; fits of the line
 MOST_PATCHES = 1 << 14
+
+
+class Line(NamedTuple):
+    """The variance ``gain·v + floor``, but no less than ``least``, of ``v = (x − origin) / span``."""
+
+    origin: float
+    span: float
+    gain: float
+    floor: float
+    least: float
 
 
 @torch.no_grad()
@@ -21,17 +34,35 @@ def sigma_map(x: Tensor, seen: Tensor | None = None) -> Tensor | None:
 
     Each image has its own line. The frames of a stack share that of the frames ``seen``.
     """
-    if min(x.shape[2:]) < 4 or not len(x):
+    if not x.numel():
         return None
     maps, wide = [], torch.promote_types(x.dtype, torch.float32)
     for own in x.to(wide).split(1 if seen is None else len(x)):
-        values = sample(own if seen is None else seen).cpu().double()
-        origin, span = float(values.min()), float(values.max() - values.min()) or 1.0
-        if (line := _line((values - origin) / span)) is None:
+        if (line := line_of(own if seen is None else seen)) is None:
             return None
-        light = F.avg_pool2d(F.pad((own - origin) / span, (2,) * 4, "replicate"), 5, 1)
-        maps.append(span * _variance(light, *line).sqrt())
+        light = F.avg_pool2d(F.pad((own - line.origin) / line.span, (2,) * 4, "replicate"), 5, 1)
+        maps.append(line.span * _variance(light, *line[2:]).sqrt())
     return torch.cat(maps)
+
+
+def model_of(frames: Tensor) -> NoiseModel | None:
+    """The model of the line of ``(F, C, H, W)``."""
+    if (line := line_of(frames)) is None:
+        return None
+    gain, channels = line.gain * line.span, frames.shape[1]
+    floor = line.floor * line.span**2 - gain * line.origin
+    variances = (gain * frames.double().mean((0, 2, 3)) + floor).clamp_min(0)
+    return NoiseModel("poisson", variances.diag().tolist(), [gain] * channels, [floor] * channels)
+
+
+def line_of(frames: Tensor) -> Line | None:
+    """Fit one line to ``(F, C, H, W)``, unless that is too small."""
+    if min(frames.shape[2:]) < 4:
+        return None
+    values = sample(frames.detach()).cpu().double()
+    origin, span = float(values.min()), float(values.max() - values.min()) or 1.0
+    fitted = _line((values - origin) / span)
+    return None if fitted is None else Line(origin, span, *fitted)
 
 
 def _variance(light: Tensor, gain: float, floor: float, least: float) -> Tensor:

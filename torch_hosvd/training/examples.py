@@ -52,7 +52,7 @@ class Examples(NamedTuple):
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Examples":
         """Apply a function to each tensor."""
-        return Examples(*map(function, self[:-1]), self.along)  # type: ignore[call-arg]
+        return Examples(*map(function, self[:-1]), self.along)  # type: ignore[arg-type, call-arg]
 
     def errors(self, estimate: Tensor) -> Tensor:
         """Each example's mean squared error, with its floor added."""

@@ -148,7 +148,7 @@ def _additive(scene: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor]:
 
 
 def _counted(scene: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor]:
-    """Photons, from a hundredth of one in a pixel; an EMCCD or photomultiplier gives each a random size."""
+    """Photons, from a hundredth of one in a pixel; a multiplier, as in an EMCCD, varies their size."""
     if rng.random() < 0.2:
         scene = scene ** rng.uniform(1.5, 3)
     mean = between(0.005, 1, rng) if rng.random() < 0.22 else between(1, 400, rng)

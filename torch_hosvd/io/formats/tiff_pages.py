@@ -114,8 +114,8 @@ def data(pages: list[np.ndarray], options: Options) -> Options:
     """The arguments that hand over pages of one size. tifffile would pack big-endian ones wrongly."""
     bits = options.get("bitspersample")
     if len(pages) > 1 and not (bits or options.get("tile")):
-        shape = (len(pages), *pages[0].shape)
-        return {"data": map(_taken, pages), "shape": shape, "dtype": pages[0].dtype}
+        sides = (len(pages), *pages[0].shape)
+        return {"data": map(_taken, pages), "shape": sides, "dtype": pages[0].dtype}
     samples = pages[0] if len(pages) == 1 else np.stack(pages)
     if not bits:
         return {"data": samples}

@@ -1,0 +1,49 @@
+"""Files of format version 2 (commit d0a3c79) still open, and give the results that they gave.
+
+``version2.zip`` holds them with their outputs, and the script that made them. It is never made anew.
+"""
+
+import zipfile
+from pathlib import Path
+
+import pytest
+import torch
+
+from torch_hosvd import LearnedHOSVD
+from torch_hosvd.cli import main
+
+
+@pytest.fixture(autouse=True)
+def _among_the_files(tmp_path, monkeypatch):
+    with zipfile.ZipFile(Path(__file__).with_name("version2.zip")) as archive:
+        archive.extractall(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCH_HOSVD_BFLOAT16", "0")
+
+
+def loaded():
+    denoiser = LearnedHOSVD()
+    denoiser.load_state_dict(torch.load("state.pt"))
+    return denoiser
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: LearnedHOSVD(weights="weights.safetensors"),
+        lambda: torch.load("module.pt", weights_only=False),
+        loaded,
+    ],
+    ids=["weights", "pickle", "state_dict"],
+)
+def test_a_network_gives_its_results(make):
+    denoiser = make()
+    for x, sigma, result in torch.load("results.pt"):
+        assert (denoiser(x, sigma) - result).square().mean().sqrt() < 1e-3
+    assert denoiser(x, sigma, axes="TCYX").isfinite().all()
+
+
+def test_a_checkpoint_of_the_weights_that_then_shipped_resumes():
+    arguments = "photos -o tuned --preset fast --rule-updates 0 --refiner-updates 2"
+    assert main(["train-shrinkage", *arguments.split()]) == 0
+    assert LearnedHOSVD("fast", weights="tuned").steps[0].plan.patch_size == 5
