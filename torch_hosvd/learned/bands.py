@@ -4,14 +4,16 @@ What lies outside those is noise, unless it stands out: then it is a rare materi
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd import ops
+from torch_hosvd import ops, tiling
 from torch_hosvd.noise import pooling
+from torch_hosvd.tiling import Tile
 
 FEW = 4  # channels that need none of this
 _SAMPLE = 1 << 18  # pixels
@@ -44,7 +46,7 @@ class Subspace(NamedTuple):
         found, excess = _leading(even) if live.any() else (even.new_zeros(0, 1), 1.0)
         basis = found.new_zeros(len(live), found.shape[1]).index_put_((live,), found)
         return cls(
-            pooling.precise(x.mean((2, 3), True)).mean(0, True).to(x),
+            (x.mean((0, 2, 3), True) if x.requires_grad else mean).to(x),
             unit,
             basis.to(x),
             excess if given else 1.0,
@@ -52,18 +54,24 @@ class Subspace(NamedTuple):
 
     def components(self, x: Tensor) -> Tensor:
         """``(F, k, H, W)``, whose noise is 1."""
-        return _mixed(self._even(x), self.basis)
+        out = x.new_empty(len(x), self.basis.shape[1], *x.shape[2:])
+        return _by_tiles(lambda own: _mixed(self._even(own), self.basis), out, x)
 
     def restored(self, x: Tensor, denoised: Tensor, strength: float = 1.0) -> Tensor:
         """The result for ``x``, given that for its components."""
-        even = self._even(x)
-        inside = _mixed(even, self.basis)
-        outside = even - _mixed(inside, self.basis.mT)
-        change = _mixed(denoised - inside, self.basis.mT)
-        if (free := int((self.unit > 0).sum()) - self.basis.shape[1]) > 0:
-            noise = outside - _rare(outside, inside.detach().mean(1), free)
-            change = change - noise * min(1, strength**2 / self.excess)
-        return torch.addcmul(x, change, self.unit)
+        free = int((self.unit > 0).sum()) - self.basis.shape[1]
+
+        def job(x: Tensor, denoised: Tensor) -> Tensor:
+            even = self._even(x)
+            inside = _mixed(even, self.basis)
+            change = _mixed(denoised - inside, self.basis.mT)
+            if free > 0:
+                outside = even - _mixed(inside, self.basis.mT)
+                noise = outside - _rare(outside, inside.detach().mean(1), free)
+                change = change - noise * min(1, strength**2 / self.excess)
+            return x + change * self.unit
+
+        return _by_tiles(job, torch.empty_like(x), x, denoised)
 
     def _even(self, x: Tensor) -> Tensor:
         return (x - self.mean) / torch.where(self.unit > 0, self.unit, torch.inf)
@@ -132,9 +140,10 @@ def _rare(outside: Tensor, brightness: Tensor, free: int) -> Tensor:
         return x.detach().square().sum(1, keepdim=True) / free
 
     hats = pooling.hats(brightness, pooling.knots(brightness))
-    own = energy(outside)
+    own = pooling.precise(energy(outside))
     own = own.minimum(4 * own.mean((2, 3), keepdim=True))
     usual = pooling.alike(own, hats) / pooling.alike(torch.ones_like(own), hats) + 1e-20
+    usual = usual.to(outside)
     limit = (1 - 2 / (9 * free) + _RARE * math.sqrt(2 / (9 * free))) ** 3  # Wilson and Hilferty
 
     def kept(x: Tensor, ratio: Tensor) -> Tensor:
@@ -146,4 +155,10 @@ def _rare(outside: Tensor, brightness: Tensor, free: int) -> Tensor:
 
 
 def _mixed(x: Tensor, matrix: Tensor) -> Tensor:
-    return (matrix.mT @ x.flatten(2)).unflatten(2, x.shape[2:])
+    pixels = pooling.precise(x.flatten(2))
+    return (matrix.mT.to(pixels) @ pixels).to(x.dtype).unflatten(2, x.shape[2:])
+
+
+def _by_tiles(job: Callable[..., Tensor], out: Tensor, *images: Tensor) -> Tensor:
+    tiles = Tile.of_cells(out, 32, halo=1).split(max(16, 4096 // images[0].shape[1]))
+    return tiling.stitch(tiling.in_turn(lambda tile: job(*map(tile.crop, images)), tiles), out)

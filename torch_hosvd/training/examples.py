@@ -105,11 +105,11 @@ def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
     )
     clean = target = scenes.scene(photos, CROP, channels, rng, plain=0.68)[None] / (levels * LEVEL)
     noise, level, draw = normal(clean.shape, rng), torch.ones_like(clean), rng.random()
-    if draw < 0.11:
-        actual = rng.uniform(0.25, 1.0)
-        noise *= actual
+    if draw < 0.12:
+        actual = rng.uniform(0.05, 1.0)
+        noise = actual * (noise if rng.random() < 0.55 else _ripples(noise, rng))
         target = _SMOOTHER(clean, min(1 - actual, float(clean.max() - clean.min())))
-    elif draw < 0.14:
+    elif draw < 0.145:
         noise *= rng.uniform(1.0, 1.35)
     elif draw < 0.16:
         noise = scenes.clouds(clean.shape, rng.uniform(0.35, 0.6), rng) * rng.uniform(0.5, 1)
@@ -122,6 +122,18 @@ def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
     nothing = torch.zeros(1, channels, context.NOISE + context.CLIPPING, CROP // CELL, CROP // CELL)
     target, noisy = (ops.rotate_channels(x, basis) for x in (target, noisy))
     return Examples(target, noisy, level, nothing, basis.mT, 0.04 * level.square().mean()[None])
+
+
+def _ripples(noise: Tensor, rng: Rng) -> Tensor:
+    """The errors that iterative restoration makes: of one band of frequencies, and stronger in places."""
+    down, across = (between(0.3, 1.2, rng) for _ in range(2))
+    band = (
+        scenes.blur(noise, down, across) - scenes.blur(noise, 2 * down, 2 * across) * rng.random()
+    )
+    band = (
+        band * (rng.uniform(0, 0.8) * scenes.clouds(noise.shape[2:], between(1, 8, rng), rng)).exp()
+    )
+    return 0.6 * band / band.std()
 
 
 def measured(shots: Shots, gauge: Gauge, rng: Rng) -> list[Examples]:
