@@ -104,3 +104,14 @@ def test_two_ranks_share_the_files_and_the_report_is_whole(run):
     assert tree("out") == tree("alone")
     outcomes = [(f"in/{i}.png", "failed" if i == 3 else "denoised") for i in range(6)]
     assert [(line["file"], line["outcome"]) for line in report()] == outcomes
+
+
+def test_the_command_leaves_torchs_compiler_unimported(tmp_path):
+    save(tmp_path / "a.png", size=64)
+    program = """
+import sys
+from torch_hosvd.cli import main
+assert main(["denoise", "a.png", "-o", "b.png"]) == 0
+assert not {"torch._dynamo", "sympy", "torchvision", "kornia"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)

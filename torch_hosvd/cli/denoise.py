@@ -1,8 +1,11 @@
 """``torch-hosvd denoise``."""
 
+import gc
+import sys
 from enum import StrEnum
+from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -101,7 +104,7 @@ def command(
                 check_report(report, jobs)
                 check_spares(report, list(filter(None, [weights, gauge, noise_model])), "--report")
 
-        import torch
+        torch = _import_torch()
 
         from torch_hosvd.core.sensor import Sensor
         from torch_hosvd.folders.method import Method
@@ -140,6 +143,18 @@ def command(
         )
         if not Run(pipeline, streams, report, others, quiet).do(jobs):
             raise typer.Exit(1)
+
+
+def _import_torch() -> Any:
+    """Keep the garbage collector off torch's many objects, which would cost a fifth of the start."""
+    if "torch" not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            import_module("torch")
+        finally:
+            gc.freeze()
+            gc.enable()
+    return import_module("torch")
 
 
 def _history(**settings: object) -> str:

@@ -168,7 +168,8 @@ def load(path: str | os.PathLike[str]) -> Gauge:
             f"{path} is a gauge of format version 1, which gives no map. Pass it to "
             "estimate_noise, or make a new one with torch-hosvd train-gauge."
         )
-    with torch.device("meta"):  # leaves the user's random numbers alone
+    # On the meta device, building it would import torch's compiler, which takes a second.
+    with torch.random.fork_rng([]), torch.device("cpu"):
         gauge = Gauge()
     gauge.load_state_dict(tensors, assign=True)
     return gauge.requires_grad_(False)
