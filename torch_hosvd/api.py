@@ -164,8 +164,8 @@ def run(
             if sigma is None and model is None:
                 sample = to_batches(stack.sample, None, 1, sensor, True)[0][0].pixels.to(x)
                 sample = sample if sample.shape[1] == x.shape[1] else x  # only one of them is grey
-        is_raw = sensor.cfa and sigma is None and model is None and x.numel()
-        if is_raw and (own := denoiser._raw_sigma(x, sample)) is not None:
+        is_raw = sensor.cfa and sigma is None and x.numel()
+        if is_raw and (own := denoiser._raw_sigma(x, sample, model)) is not None:
             result, found = _with_noise(denoiser, x, white(own, len(x), "poisson"), strength)
         else:
             result, found = _denoised(denoiser, batch, sample, model, strength)

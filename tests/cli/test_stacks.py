@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from tests.cli.pictures import save
 from tests.io.files import write_video, write_zarr
 from tests.stacks.scenes import GREY, gain, noisy, pan, volume
 from torch_hosvd import denoise
@@ -102,3 +103,21 @@ def test_a_large_stack_lies_on_disk_and_tells_its_progress(run, name, monkeypatc
     assert sum(size for _, size in mapped) >= y.nbytes - 1500
     assert os.listdir("out") == [name]
     assert np.array_equal(read_image(Path("out", name)).pixels[:, 0], expected(y, "TYX"))
+
+
+@pytest.mark.parametrize("axes", ["ZYX", "BYX"])
+def test_a_pictures_colours_stay_together_whatever_the_axes(run, axes):
+    save("a.png")
+    assert run("denoise", "a.png", "-o", "b.png", *FAST).code == 0
+    assert run("denoise", "a.png", "-o", "c.png", "--axes", axes, *FAST).code == 0
+    assert Path("b.png").read_bytes() == Path("c.png").read_bytes()
+
+
+def test_series_of_one_shape_are_stacks_of_their_own(run):
+    y = Y.reshape(2, 6, 20, 24)
+    with tifffile.TiffWriter("a.ome.tif") as file:
+        for own in y:
+            file.write(own, metadata={"axes": "ZYX"})
+    assert run("denoise", "a.ome.tif", "-o", "out", *FAST).code == 0
+    result = read_image("out/a.ome.tif").pixels.view(y.shape)
+    np.testing.assert_allclose(result, expected(y, "BZYX"), atol=0.05)

@@ -141,3 +141,20 @@ def test_bad_arguments_are_explained(arguments, message):
 def test_a_zarr_array_needs_its_axes():
     with pytest.raises(TypeError, match="Name the axes"):
         denoise(zarr.zeros((4, 8, 8)))
+
+
+def test_in_place_each_stack_is_measured_before_it_is_overwritten():
+    y = noisy(np.zeros((4, 5, 2, 16, 16)), 1)
+    wanted = denoise(y, axes="TZBYX", preset="fast")
+    assert np.array_equal(denoise(y, axes="TZBYX", preset="fast", out=y), wanted)
+
+
+@pytest.mark.parametrize("shape", [(3, 0, 8), (0, 8, 8)])
+def test_an_empty_stack(shape):
+    assert denoise(np.zeros(shape), axes="ZYX").shape == shape
+
+
+def test_out_may_be_of_another_kind():
+    y = noisy(np.zeros((3, 9, 9)), 1)
+    out = denoise(y.astype(">f4"), 1, axes="TYX", out=torch.empty(y.shape))
+    assert np.array_equal(out, denoise(y, 1, axes="TYX"))

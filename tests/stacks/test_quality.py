@@ -149,3 +149,30 @@ def test_gradients_pass_through_many_bands():
     LearnedHOSVD("fast")(y, sigma).sum().backward()
     assert y.grad.mean() == pytest.approx(1, abs=0.05)
     assert sigma.grad.isfinite()
+
+
+@pytest.mark.parametrize("flaw", ["mended", "rounded", "copied", "clean", "all mixed"])
+def test_bands_that_others_predict_do_no_harm(flaw):
+    y = noisy(clean := materials(30, 64), 10)
+    if flaw in ("mended", "rounded"):
+        for x in (y, clean):
+            x[..., 10] = (x[..., 9] + x[..., 11]) / 2
+        y = y.round() if flaw == "rounded" else y
+    elif flaw == "copied":
+        y[..., 25], clean[..., 25] = y[..., 3], clean[..., 3]
+    elif flaw == "clean":
+        y[..., :5] = clean[..., :5]
+    else:
+        weights = (1 - abs(np.linspace(0, 29, 45) - np.arange(30)[:, None])).clip(0)
+        y, clean = np.float32(y @ weights), clean @ weights
+    assert gain(denoise(y), y, clean) > 9
+
+
+@pytest.mark.parametrize("blank", [0, np.nan])
+@pytest.mark.parametrize("side", [40, 64])
+@pytest.mark.parametrize("known", [np.s_[::2], np.s_[7:9]], ids=["every other", "a slab"])
+def test_blank_frames_do_not_hide_the_noise(blank, side, known):
+    clean, y = pan(GREY, 32, side, 0, 0), np.full((32, side, side), blank, np.float32)
+    y[known] = noisy(clean, 20)[known]
+    result = denoise(y, axes="TYX", nodata=np.nan, preset="fast")
+    assert gain(result[known], y[known], clean[known]) > 7

@@ -103,7 +103,9 @@ def test_gaps_are_filled_from_their_own_channel(share):
 @pytest.mark.parametrize("dtype", ["uint8", "uint16", "int64"])
 def test_no_result_is_taken_for_a_gap(dtype):
     y = noisy(np.full((48, 48), 20), 4).round().astype(dtype)
-    assert np.array_equal(denoise(y, 4, nodata=20) == 20, y == 20)
+    result = denoise(y, 4, nodata=20)
+    assert np.array_equal(result == 20, y == 20)
+    assert np.mean((result - 20.0) ** 2) < 1.5
 
 
 @pytest.mark.parametrize("values", [(-200, 900), (0, 255)])
@@ -113,11 +115,12 @@ def test_hot_and_dead_pixels_go_on_request(values):
     assert gain(denoise(spoilt, despeckle=True), denoise(y), COLOUR) >= -0.3
 
 
-def test_despeckling_spares_lines_and_sparse_counts():
+@pytest.mark.parametrize("rate", [0.005, 0.05, 0.5])
+def test_despeckling_spares_lines_and_sparse_counts(rate):
     lines = np.zeros((64, 64))
     lines[20], lines[np.arange(64), np.arange(64)] = 200, 200
     assert denoise(noisy(lines, 5), 5, despeckle=True)[lines > 0][2:-2].min() > 170
-    counts = np.float32(np.random.default_rng(0).poisson(0.05, (96, 96)))
+    counts = np.float32(np.random.default_rng(0).poisson(rate, (96, 96)))
     assert denoise(counts, despeckle=True).mean() == pytest.approx(counts.mean(), rel=0.05)
 
 

@@ -68,11 +68,7 @@ class Undo:
             else:
                 for place, one in zip(places, result, strict=True):
                     target[place].copy_(one)
-        # Nor may a result pass for missing.
-        if (missing := self.sensor.missing(target, self.missing)) is not None:
-            new, old = (x.view(_BITS[x.element_size()]) for x in (output, like.contiguous()))
-            new, old = (_as_batch(x, self.channel_axis) for x in (new, old))
-            new.copy_(torch.where(missing, old, new))
+        self._mark_gaps(target, _as_batch(like, self.channel_axis))
         if isinstance(image, Tensor):
             return output
         if isinstance(image, np.ma.MaskedArray):
@@ -86,6 +82,18 @@ class Undo:
         picture = Image.frombytes(image.mode, image.size, pixels.tobytes())
         picture.info = image.info.copy()
         return picture
+
+    def _mark_gaps(self, new: Tensor, old: Tensor) -> None:
+        """Put the missing samples back, bit for bit, and move any result that would pass for one."""
+        bits = _BITS[new.element_size()]
+        if (alike := self.sensor.missing(new, None)) is not None:
+            if new.is_floating_point():
+                new.copy_(torch.where(alike, torch.nextafter(new, old), new))
+            else:
+                step = (floating(old) - floating(new)).sign_().mul_(alike)
+                new.view(bits).add_(step.to(bits))
+        if self.missing is not None:
+            new.view(bits).copy_(torch.where(self.missing, old.view(bits), new.view(bits)))
 
     def in_order(self, values: Sequence[Sequence[T]]) -> list[T]:
         """Sort a value for each image of each batch into the order of the user's images."""

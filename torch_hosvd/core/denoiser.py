@@ -12,7 +12,7 @@ from torch_hosvd.core import custom_op
 from torch_hosvd.core.layout import Layout
 from torch_hosvd.core.sensor import Sensor
 from torch_hosvd.names import BACKENDS
-from torch_hosvd.noise import raw
+from torch_hosvd.noise import NoiseModel, raw
 from torch_hosvd.noise.measure import white_sigma
 from torch_hosvd.ops.checks import (
     as_batch,
@@ -124,10 +124,12 @@ class Denoiser(nn.Module):
             result[run] = layout.restored(denoised)
         return result
 
-    def _raw_sigma(self, x: Tensor, seen: Tensor | None) -> Tensor | None:
+    def _raw_sigma(
+        self, x: Tensor, seen: Tensor | None, model: NoiseModel | None = None
+    ) -> Tensor | None:
         """The sigma to take for packed raw frames: see ``raw.sigma_map``."""
         check_values(x.detach())
-        sigma = raw.sigma_map(x, seen)
+        sigma = raw.sigma_map(x, seen) if model is None else raw.stated_map(x, model)
         if sigma is None or self._takes_sigma_map:
             return sigma
         return sigma.square().mean((2, 3), keepdim=True).sqrt()

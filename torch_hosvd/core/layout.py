@@ -62,11 +62,12 @@ class Layout:
         )
 
     def runs(self) -> Iterator[Index]:
-        """The index of each run."""
-        return itertools.product(*(
-            range(n) if axis in "TZB" and dim != self.frame_dim else [slice(None)]
-            for dim, (axis, n) in enumerate(zip(self.axes, self.shape, strict=True))
-        ))  # fmt: skip
+        """The index of each run. Those of one stack follow each other."""
+        outer = [d for d, axis in enumerate(self.axes) if axis in "TZB" and d != self.frame_dim]
+        outer.sort(key=lambda dim: self.axes[dim] != "B")
+        for places in itertools.product(*(range(self.shape[dim]) for dim in outer)):
+            chosen = dict(zip(outer, places, strict=True))
+            yield tuple(chosen.get(dim, slice(None)) for dim in range(len(self.shape)))
 
     def window(self, run: Index, frames: range) -> Index:
         """The index of some frames of a run."""

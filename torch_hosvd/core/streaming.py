@@ -24,7 +24,8 @@ class Stack(NamedTuple):
 
     Attributes:
         along: ``"T"`` or ``"Z"``.
-        sample: Frames from all over the stack, in the batch's own form. Its noise is measured in them.
+        sample: Frames from all over the stack, in the batch's own form. Its noise is measured in them,
+            unless there is a sigma.
     """
 
     along: str
@@ -46,9 +47,9 @@ def stream(
     """
     varies = sigma is not None and np.ndim(sigma) > 0
     sigma = layout.aligned("sigma", sigma) if varies else sigma
-    sampled, stack = None, None
+    sampled, stack = None, Stack(layout.along, None) if layout.along else None
     for run in layout.runs():
-        if layout.along and sampled != (indices := sample_indices(layout, run)):
+        if stack and sigma is None and sampled != (indices := sample_indices(layout, run)):
             sampled, stack = indices, Stack(layout.along, sample(array, layout, indices))
         held = None
         for frames, own in _windows(layout, most_apart):
@@ -72,11 +73,29 @@ def sample_indices(layout: Layout, run: Index) -> list[Index]:
 
 
 def sample(array: Any, layout: Layout, indices: list[Index]) -> Any:
-    """A copy of those frames, as ``(F, C, H, W)``."""
-    frames = [layout.frames(array, index) for index in indices]
+    """A copy of those frames, as ``(F, C, H, W)``. For a blank one, the nearest that is not stands in."""
+    reach = layout.length // (2 * len(indices)) + 1
+    frames = []
+    for index in indices:
+        middle = getattr(index[layout.frame_dim or 0], "start", None) or 0
+        near = range(max(middle - reach, 0), min(middle + reach + 1, layout.length))
+        for frame in sorted(near, key=lambda frame: abs(frame - middle)):
+            own = layout.frames(array, layout.window(index, range(frame, frame + 1)))
+            if _varies(own):
+                frames.append(own)
+                break
+            release(array)
+    frames = frames or [layout.frames(array, indices[0])]
     if isinstance(frames[0], Tensor):
         return torch.cat(frames)
     return (np.ma if np.ma.isMaskedArray(frames[0]) else np).concatenate(frames)
+
+
+def _varies(frame: Any) -> bool:
+    if isinstance(frame, Tensor):
+        frame = frame.detach().cpu().double().numpy()
+    values = np.ma.masked_invalid(frame)
+    return bool(values.count() and (values.max((2, 3)) > values.min((2, 3))).any())
 
 
 def release(array: Any) -> None:

@@ -52,7 +52,9 @@ class Target(NamedTuple):
         """A result as the kind of array that can be assigned."""
         if isinstance(self.array, Tensor) == isinstance(result, Tensor):
             return result
-        return result.numpy(force=True) if isinstance(result, Tensor) else torch.from_numpy(result)
+        if isinstance(result, Tensor):
+            return result.numpy(force=True)
+        return torch.from_numpy(result.astype(result.dtype.newbyteorder("="), copy=False))
 
 
 def _name(array: Any) -> str:

@@ -50,8 +50,7 @@ class Pages:
         if axes is None:
             letters = _stated(image) if image.axes else "B" * len(lengths) + "CYX"
         else:
-            stored = metadata.native[0] if image.format == "npy" else None
-            letters = _given(axes, shape, stored)
+            letters = _given(axes, shape, image)
         return None if letters == "CYX" else cls(pages, shape, letters)
 
     def __getitem__(self, index: tuple[Any, ...]) -> Tensor:
@@ -93,18 +92,19 @@ def _stated(image: ImageFile) -> str:
     return letters + ("B" if "C" in letters else "C") + "YX"
 
 
-def _given(axes: str, shape: tuple[int, ...], stored: str | None) -> str:
-    """The user's letters for the dimensions of the pages. An array is ``stored`` as, say, ``"HWC"``."""
+def _given(axes: str, shape: tuple[int, ...], image: ImageFile) -> str:
+    """The user's letters for the dimensions of the pages."""
     letters, (*lengths, channels, _, _) = check_axes(axes), shape
-    if stored is not None and len(stored) == len(letters):
+    if image.format == "npy" and len(stored := image._metadata.native[0]) == len(letters):
         named = dict(zip(stored, letters, strict=True))
         return "".join(named.get(own, "B") for own in "N" * len(lengths) + "CHW")
+    as_colours = channels > 1 and image.format in ("tiff", "fits")  # as a few slices often are
     outer = letters.replace("Y", "").replace("X", "")
     if channels == 1 and len(outer) == len(lengths):
         return outer + "BYX"
     if len(outer.replace("C", "")) == len(lengths):
         return outer.replace("C", "") + "CYX"
-    if len(outer) == len(lengths) + 1 and channels > 1:  # slices that were saved as colours
+    if len(outer) == len(lengths) + 1 and outer[-1] in "TZ" and as_colours:
         return outer + "YX"
     if set(outer) <= set("BC") or math.prod(lengths) == 1:
         return "B" * len(lengths) + "CYX"

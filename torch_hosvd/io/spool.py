@@ -25,6 +25,7 @@ IN_MEMORY = 32 << 20  # bytes of a file's pages
 @dataclass
 class _Spool:
     folder: Path
+    fresh: bool = True
     taken: int = 0
     room: np.ndarray | None = None  # what is left of the newest file
 
@@ -60,12 +61,10 @@ def empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
 
 
 def keep(page: np.ndarray) -> np.ndarray:
-    """A contiguous copy in the native byte order, or a first page that owns its memory as it is."""
-    spool = _current.get()
-    if spool is not None and not spool.taken and page.flags.writeable:
-        spool.taken = 1  # a single picture is needed whole anyway
-        return page
-    if spool is None and page.flags.writeable:
+    """A page that outlives its file: a copy, unless it is the first, which may be the whole picture."""
+    if page.flags.writeable and ((spool := _current.get()) is None or spool.fresh):
+        if spool is not None:
+            spool.fresh = False
         return page
     kept = empty(page.shape, page.dtype.newbyteorder("="))
     kept[...] = page

@@ -60,18 +60,35 @@ class Subspace(NamedTuple):
     def restored(self, x: Tensor, denoised: Tensor, strength: float = 1.0) -> Tensor:
         """The result for ``x``, given that for its components."""
         free = int((self.unit > 0).sum()) - self.basis.shape[1]
+        missed = self._missed(x.detach(), denoised.detach(), free) if free > 0 else None
 
         def job(x: Tensor, denoised: Tensor) -> Tensor:
             even = self._even(x)
             inside = _mixed(even, self.basis)
             change = _mixed(denoised - inside, self.basis.mT)
-            if free > 0:
-                outside = even - _mixed(inside, self.basis.mT)
+            if missed is not None:
+                outside = even - _mixed(inside, self.basis.mT) - _mixed(denoised, missed)
                 noise = outside - _rare(outside, inside.detach().mean(1), free)
                 change = change - noise * min(1, strength**2 / self.excess)
             return x + change * self.unit
 
         return _by_tiles(job, torch.empty_like(x), x, denoised)
+
+    def _missed(self, x: Tensor, denoised: Tensor, free: int) -> Tensor:
+        """``(k, C)``: what goes with each component outside the basis, which noise turned a little."""
+        size, sums = denoised.shape[1], []
+        for tile in _tiles(x):
+            both = torch.cat([tile.crop(denoised), self._even(tile.crop(x))], 1)
+            both = pooling.precise(tile.interior(both).transpose(0, 1).flatten(1))
+            sums.append(both[:size] @ both.mT)
+        gram, cross = torch.stack(sums).cpu().double().sum(0).tensor_split([size], 1)
+        basis = self.basis.cpu().double()
+        ridge = 4 * free * torch.eye(size, device="cpu")
+        return (
+            torch.linalg.solve(gram + ridge, cross - cross @ basis @ basis.mT)
+            .to(x.dtype)
+            .to(x.device)
+        )
 
     def _even(self, x: Tensor) -> Tensor:
         return (x - self.mean) / torch.where(self.unit > 0, self.unit, torch.inf)
@@ -88,24 +105,26 @@ def _sampled(x: Tensor) -> Tensor:
 
 
 def _band_noise(x: Tensor) -> Tensor:
-    """``(1, C, 1, 1)``: the part of each band's finest detail that the other bands cannot predict."""
+    """``(1, C, 1, 1)``: the part of each band's finest detail that the other bands cannot predict.
+
+    A band that was made from others is predicted with its noise, and a clean one would outweigh all
+    the rest. So no band's noise is put far below its own quiet areas, or far below the usual share.
+    """
     for dim in (2, 3):
         x = x.diff(dim=dim) / math.sqrt(2) if x.shape[dim] > 1 else x
     detail = x.transpose(0, 1).flatten(1)
     (bands, count), size = detail.shape, detail.square().mean(1, keepdim=True).sqrt()
-    if count > 4 * bands:
-        detail = detail / size.clamp_min(1e-300)
-        inverse = torch.linalg.inv(
-            detail @ detail.mT / count + 1e-8 * torch.eye(bands, device="cpu")
-        )
-        left = inverse / inverse.diagonal().unsqueeze(1) @ detail
-        # The mean size is swayed less by edges, and neighbouring details overlap.
-        size = (
-            size
-            * left.abs().mean(1, keepdim=True)
-            * math.sqrt(math.pi / 2 / (1 - 2 * bands / count))
-        )
-    return size.view(1, -1, 1, 1)
+    if count <= 4 * bands:
+        return size.view(1, -1, 1, 1)
+    detail = detail / size.clamp_min(1e-300)
+    inverse = torch.linalg.inv(detail @ detail.mT / count + 1e-8 * torch.eye(bands, device="cpu"))
+    left = inverse / inverse.diagonal().unsqueeze(1) @ detail
+    # The mean size is swayed less by edges, and neighbouring details overlap.
+    share = left.abs().mean(1, keepdim=True) * math.sqrt(math.pi / 2 / (1 - 2 * bands / count))
+    cells = F.avg_pool1d(detail.square(), min(count, 32)).sqrt()
+    quiet = torch.where(cells > 0, cells, torch.nan).nanquantile(0.2, 1, keepdim=True).nan_to_num()
+    share = share.maximum(quiet / 2.5)
+    return (size * share.clamp_min(share.median() / 4)).view(1, -1, 1, 1)
 
 
 def _leading(even: Tensor) -> tuple[Tensor, float]:
@@ -159,6 +178,10 @@ def _mixed(x: Tensor, matrix: Tensor) -> Tensor:
     return (matrix.mT.to(pixels) @ pixels).to(x.dtype).unflatten(2, x.shape[2:])
 
 
+def _tiles(x: Tensor) -> list[Tile]:
+    return Tile.of_cells(x, 32, halo=1).split(max(16, 4096 // x.shape[1]))
+
+
 def _by_tiles(job: Callable[..., Tensor], out: Tensor, *images: Tensor) -> Tensor:
-    tiles = Tile.of_cells(out, 32, halo=1).split(max(16, 4096 // images[0].shape[1]))
+    tiles = _tiles(images[0])
     return tiling.stitch(tiling.in_turn(lambda tile: job(*map(tile.crop, images)), tiles), out)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
@@ -72,7 +73,8 @@ def white_sigma(x: Tensor, stacked: bool = False) -> Tensor:
     """The sigma that a method for white noise takes for ``(B, C, H, W)``: ``(B,)``, or a stack's one."""
     if is_measurable(x):
         return (measure_stack if stacked else measure)(x).white_sigma()
-    return estimate_sigma(x).median().view(1) if stacked else estimate_sigma(x)
+    sigma = estimate_sigma(x)
+    return sigma.where(sigma > 0, torch.nan).nanmedian().nan_to_num().view(1) if stacked else sigma
 
 
 @torch.no_grad()
@@ -90,14 +92,18 @@ def measure(x: Tensor, gauge: Gauge | None = None) -> Measurement:
 @torch.no_grad()
 def measure_stack(x: Tensor, gauge: Gauge | None = None) -> Measurement:
     """One measurement for all frames of ``(F, C, H, W)``, from the :func:`telling` ones."""
-    x = sample(x.detach()[telling(len(x), x.shape[2:].numel())])
+    x, varied = x.detach(), []
+    if not (x.is_meta or isinstance(x, FakeTensor)):
+        varied = (x.amax((2, 3)) > x.amin((2, 3))).any(1).nonzero().flatten().tolist()
+    frames = varied or range(len(x))  # blank ones say nothing
+    x = sample(torch.stack([x[frames[i]] for i in telling(len(frames), x.shape[2:].numel())]))
     with torch.autocast(x.device.type, enabled=False):
         return _measure(ops.sheet(x), gauge or shipped(), len(x))
 
 
 def telling(frames: int, pixels: int) -> list[int]:
     """The frames that stand for a stack: a few, evenly spread, and fewer if they are large."""
-    count = min(frames, max(3, min(8, MOST_SIDE**2 // pixels)))
+    count = min(frames, max(3, min(8, MOST_SIDE**2 // max(1, pixels))))
     return [(2 * i + 1) * frames // (2 * count) for i in range(count)]
 
 

@@ -39,12 +39,13 @@ def despeckled(x: Tensor) -> Tensor:
         high, higher = high.maximum(higher.minimum(other)), higher.maximum(other)
     median = _median_of_three(_median_of_three(_padded(x, 1), 2), 3)
     beyond = torch.maximum(x - high, low - x).detach()
-    typical = _typical((x - median).detach().abs())
+    typical = _typical(deviation := (x - median).detach().abs())
     # Where few photons arrive, lone ones are the picture. Specks are rarer than they are.
     lone = _by_cell((beyond * (high == low) > 0).to(x.dtype))
     counts = F.avg_pool2d(lone, 7, 1, 3, count_include_pad=False) > 0.015
     limit = torch.where(counts, torch.inf, F.avg_pool2d(_padded(typical, 1), 3, 1))
-    specks = beyond > SPECK * _by_pixel(limit, x) + 0.7 * (high - low)
+    step = deviation.masked_fill(deviation == 0, torch.inf).amin((2, 3), keepdim=True)  # one count
+    specks = beyond > (SPECK * _by_pixel(limit, x) + 0.7 * (high - low)).maximum(4 * step)
     others = (
         (~specks).sum(1, keepdim=True).clamp_min(1)
     )  # their detail is the best guess at its own

@@ -40,9 +40,19 @@ def sigma_map(x: Tensor, seen: Tensor | None = None) -> Tensor | None:
     for own in x.to(wide).split(1 if seen is None else len(x)):
         if (line := line_of(own if seen is None else seen)) is None:
             return None
-        light = F.avg_pool2d(F.pad((own - line.origin) / line.span, (2,) * 4, "replicate"), 5, 1)
+        light = _light((own - line.origin) / line.span)
         maps.append(line.span * _variance(light, *line[2:]).sqrt())
     return torch.cat(maps)
+
+
+@torch.no_grad()
+def stated_map(x: Tensor, model: NoiseModel) -> Tensor | None:
+    """As :func:`sigma_map`, if a model holds a line for these channels and no more."""
+    if model.kind != "poisson" or model.map is not None or model.channels != x.shape[1]:
+        return None
+    x = x.to(torch.promote_types(x.dtype, torch.float32))
+    gain, floor = (x.new_tensor(row).view(-1, 1, 1) for row in (model.gain, model.floor))
+    return (gain * _light(x) + floor).clamp_min(1e-4 * model.sigma**2).sqrt()
 
 
 def model_of(frames: Tensor) -> NoiseModel | None:
@@ -63,6 +73,10 @@ def line_of(frames: Tensor) -> Line | None:
     origin, span = float(values.min()), float(values.max() - values.min()) or 1.0
     fitted = _line((values - origin) / span)
     return None if fitted is None else Line(origin, span, *fitted)
+
+
+def _light(x: Tensor) -> Tensor:
+    return F.avg_pool2d(F.pad(x, (2,) * 4, "replicate"), 5, 1)
 
 
 def _variance(light: Tensor, gain: float, floor: float, least: float) -> Tensor:

@@ -169,19 +169,24 @@ def measured(shots: Shots, gauge: Gauge, rng: Rng) -> list[Examples]:
 def stack(photos: Sequence[Tensor], gauge: Gauge, rng: Rng) -> Examples:
     """A clip or a volume, with white noise of a stated sigma or with noise that the gauge finds."""
     along, make = ("T", stacks.clip) if rng.random() < 0.55 else ("Z", stacks.volume)
-    channels = 3 if rng.random() < (0.4 if along == "T" else 0.08) else 1
+    channels = 3 if rng.random() < (0.55 if along == "T" else 0.08) else 1
     clean = make(
         photos, int(rng.integers(6 if along == "T" else 14, 21)), STACK_CROP, channels, rng
     )
+    if rng.random() < 0.1:  # frames that have nothing in common
+        clean = torch.stack([scenes.scene(photos, STACK_CROP, channels, rng, 0.8) for _ in clean])
     clean = clean / (LEVEL * min(math.exp(rng.normal(math.log(25), 0.65)), 100))
     noise = normal(clean.shape, rng)
     if rng.random() < 0.6:
+        change = torch.linspace(-1, 1, len(clean)) * rng.uniform(-1, 1) * (rng.random() < 0.15)
+        level = change.exp().view(-1, 1, 1, 1).expand_as(clean).contiguous()
+        noise = noise * level
         basis = ops.principal_basis(ops.sheet(clean + noise), lag=2).expand(len(clean), -1, -1)
         clean, noisy = (ops.rotate_channels(x, basis) for x in (clean, clean + noise))
         cells = (STACK_CROP // CELL,) * 2
         nothing = torch.zeros(*clean.shape[:2], context.NOISE + context.CLIPPING, *cells)
-        floor = torch.full((len(clean),), 0.02)
-        return Examples(clean, noisy, torch.ones_like(clean), nothing, basis.mT, floor, along)
+        floor = 0.02 * level[:, 0, 0, 0].square()
+        return Examples(clean, noisy, level, nothing, basis.mT, floor, along)
     if (draw := rng.random()) < 0.45:
         photons = between(0.3, 3, rng) * (clean.mean() + 0.1)
         counts = torch.from_numpy(rng.poisson((clean * photons).numpy()))

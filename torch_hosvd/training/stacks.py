@@ -25,6 +25,9 @@ def clip(photos: Sequence[Tensor], frames: int, size: int, channels: int, rng: R
         bend = scenes.clouds((2, size, size), between(6, 30, rng), rng) * between(0.02, 0.5, rng)
         change = _clouds((frames, 2, size, size), 1.5, 6, rng) * between(0.02, 0.6, rng)
         shift = speed * (time * (normal((2, 1, 1), rng) + bend) + shake + change)
+        if not still and rng.random() < 0.6:  # a tremor, of the whole or of parts
+            parts = _clouds((frames, 2, size, size), between(0.3, 1.5, rng), 8, rng)
+            shift = shift + between(0.05, 1, rng) * (normal((frames, 2, 1, 1), rng) + parts)
         return _sampled(x, _places(size) + shift)
 
     def layer(still: bool = False) -> Tensor:

@@ -217,9 +217,10 @@ def _axes(tif: TiffFile, pages: list[TiffPage]) -> Axes:
         if len(pages) > 1 and (tif.is_imagej or tif.is_ome or tif.is_shaped):
             series = tif.series[0]
             axes = stacks.page_axes(series.shape, series.axes)
-            in_order = not tif.is_ome or [p and p.offset for p in series] == [
-                p.offset for p in pages
-            ]
+            if len(tif.series) > 1 and len({(s.shape, s.axes) for s in tif.series}) == 1:
+                axes = (("Q", len(tif.series)), *axes)
+            listed = (page and page.offset for own in tif.series for page in own)
+            in_order = not tif.is_ome or list(listed) == [page.offset for page in pages]
             whole = math.prod(length for _, length in axes) == len(pages)
             if in_order and whole:
                 return axes

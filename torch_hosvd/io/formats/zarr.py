@@ -27,11 +27,13 @@ def read(path: Path, max_megapixels: float) -> Contents:
     )
     rasters = [r for levels, axes in images for r in stacks.split(_loaded(levels[0]), axes)]
     (first, *_), axes = images[0]
+    own = stacks.page_axes(first.shape, axes)
+    alike = len({(levels[0].shape, axes) for levels, axes in images}) == 1
     return rasters, Metadata(
         "zarr",
         native=str(path.absolute()),
         native_names=("OME metadata and labels",),
-        axes=stacks.page_axes(first.shape, axes) if len(images) == 1 else (),
+        axes=(*stacks.page_axes([len(images)], "Q"), *own) if own and alike else (),
         nodata=math.nan,
     )
 
