@@ -18,11 +18,12 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_hosvd import ops
 from torch_hosvd.ops.checks import is_real_cpu
+from torch_hosvd.ops.devices import SOLVER_WORKSPACE, is_out_of_memory
 
 T = TypeVar("T")
 
 CPU_BUDGET = 384 << 20  # bytes of working memory for one tile
-GPU_BUDGET = 2 << 30
+GPU_BUDGET = 2 << 30  # of which the eigensolver's workspace is a part
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,7 @@ class Sums(NamedTuple):
 
 def budget(x: Tensor) -> int:
     """The bytes of working memory that one tile may take on the device of ``x``."""
-    return CPU_BUDGET if x.is_cpu else GPU_BUDGET
+    return CPU_BUDGET if x.is_cpu else GPU_BUDGET - SOLVER_WORKSPACE
 
 
 def in_turn(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tuple[Tile, T]]:
@@ -175,8 +176,8 @@ def in_turn(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tuple[T
             continue
         try:
             result = job(tile)
-        except torch.OutOfMemoryError:
-            if tile.groups == 1:
+        except RuntimeError as error:
+            if tile.groups == 1 or not is_out_of_memory(error):
                 raise
             most = tile.groups // 2
             waiting.appendleft(tile)

@@ -61,7 +61,9 @@ def _classify_tile(patches: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
     shape, patches = patches.shape[:2], patches.flatten(0, 1)
     brightness = patches.mean(1, keepdim=True)
     classes = merge_small(prior(patches - brightness, sigma))
-    places = torch.cartesian_prod(*(torch.arange(n).to(patches) for n in shape))
+    places = torch.cartesian_prod(
+        *(torch.arange(n, device=patches.device).to(patches) for n in shape)
+    )
     features = torch.cat([places, BRIGHTNESS * (brightness - brightness.mean())], 1)
     labels = classes * MOST_CLUSTERS
     for members in classes.argsort(stable=True).split(classes.bincount().tolist()):

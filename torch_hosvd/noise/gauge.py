@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.nn import functional as F
 
-from torch_hosvd import weights
+from torch_hosvd import ops, weights
 from torch_hosvd.noise import pooling
 from torch_hosvd.ops.checks import is_real_cpu
 
@@ -183,8 +183,12 @@ def shipped() -> Gauge:
 
 def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, stride: int = 1) -> Tensor:
     if not (is_real_cpu(x) and torch.backends.mkldnn.is_available()):
-        bias = None if bias is None else bias.to(x.device, non_blocking=True)
-        return F.conv2d(x, weight.to(x.device, non_blocking=True), bias, stride)
+        weight = ops.send(weight, x.device)
+        bias = None if bias is None else ops.send(bias, x.device)
+        # conv2d lets cuDNN round to TF32, which would lose faint noise on a bright ground.
+        plain = [stride] * 2, [0, 0], [1, 1], False, [0, 0], 1
+        cudnn = False, False, torch.backends.cudnn.enabled  # benchmark, deterministic, enabled
+        return torch._convolution(x, weight, bias, *plain, *cudnn, allow_tf32=False)
     # conv2d picks its algorithm by size and thread count, which shows in the last bits.
     x, weight = (t.contiguous(memory_format=torch.channels_last) for t in (x, weight))
     if weight.shape[1] == 1:  # only these strides tell that one channel comes last

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_hosvd import ops
 from torch_hosvd.noise import pooling
 from torch_hosvd.noise.axes import Axes
 
@@ -59,7 +60,8 @@ class NoiseMap(NamedTuple):
         steps = torch.eye(knots.shape[2], dtype=y.dtype, device=y.device).diff(dim=0)
         rough = torch.block_diag(steps.mT @ steps, 3 * steps.mT @ steps)
         ridge = 0.02 * rough + 1e-3 * torch.eye(len(rough), dtype=y.dtype, device=y.device)
-        curves = torch.linalg.solve_ex(terms @ terms.mT + ridge, terms @ detail(y - mean).mT)[0].mT
+        system = terms @ terms.mT + ridge, terms @ detail(y - mean).mT
+        curves = torch.linalg.solve_ex(*map(ops.for_solver, system))[0].mT.to(y.device)
         field = coarse(y.exp()) / coarse((curves @ hats).view(y.shape).exp())
         curves, field = (t.float().unflatten(0, (batch, channels)) for t in (curves, field))
         return cls(axes, knots, curves, field)

@@ -39,7 +39,7 @@ def estimate_sigma(x: Tensor) -> Tensor:
         return batch.new_zeros(x.shape[:-3], dtype=dtype)
     check_values(batch)
     together = max(1, MOST_PIXELS // batch.shape[1:].numel())
-    with torch.autocast(x.device.type, enabled=False):
+    with ops.full_precision(x):
         sigma = torch.cat([_estimate(_sample(part)) for part in batch.split(together)])
     return sigma.to(dtype).view(x.shape[:-3])
 
@@ -72,7 +72,7 @@ def _estimate(x: Tensor) -> Tensor:
 def _repeated_channels(x: Tensor) -> Tensor:
     """``(B, C, 1, 1)``: true for a channel that equals an earlier one."""
     pixels = x.flatten(2)
-    gram = pixels @ pixels.mT
+    gram = ops.product(pixels, pixels.mT)
     energy = gram.diagonal(dim1=1, dim2=2)
     both = energy.unsqueeze(1) + energy.unsqueeze(2)
     return (both - 2 * gram <= 1e-13 * both).tril(-1).any(2).view(*x.shape[:2], 1, 1)
@@ -121,7 +121,8 @@ def _noise_floor(vectors: Tensor, chosen: Tensor) -> Tensor:
     count = chosen.sum(1, keepdim=True)
     vectors = vectors * chosen
     mean = vectors.sum(1, keepdim=True) / count
-    values = torch.linalg.eigvalsh(vectors.mT @ vectors / count - mean.mT @ mean).clamp_min(0)
+    covariance = ops.product(vectors.mT, vectors) / count - mean.mT * mean
+    values = (torch.linalg.eigvalsh(covariance) if mean.is_cpu else ops.eigh(covariance)[0]).relu()
     sizes = torch.arange(1, vectors.shape[-1] + 1, device=vectors.device)
     means = values.cumsum(1) / sizes
     medians = (values.index_select(1, (sizes - 1) // 2) + values.index_select(1, sizes // 2)) / 2

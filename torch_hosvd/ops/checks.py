@@ -91,10 +91,12 @@ def as_values(sigma: object, x: Tensor) -> Tensor:
     try:
         if isinstance(sigma, bool | str):
             raise TypeError
-        given = sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=dtype)
+        given = (
+            sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=dtype, device="cpu")
+        )
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"sigma={sigma!r} must be a number or a tensor, or be left out.") from error
-    return given.to(x.device, dtype)
+    return given.to(dtype).to(x.device)  # in this order, as MPS has no float64
 
 
 def as_mask(mask: object, x: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torch_hosvd.ops.devices import eigh, for_solver, full_precision, product
+
 # Takes unfoldings (*batch, I, J) and an optional row mask (*batch, I) to factors (*batch, I, I).
 Solver = Callable[[Tensor, Tensor | None], Tensor]
 # The largest mean, in units of sigma, beside which a float32 Gram matrix still resolves the detail.
@@ -44,7 +46,7 @@ def hosvd(x: Tensor, modes: Sequence[int]) -> tuple[Tensor, list[Tensor]]:
         )
     batch_ndim = x.ndim - len(dims)
     inner = list(range(batch_ndim, x.ndim))
-    with torch.autocast(x.device.type, enabled=False):
+    with full_precision(x):
         tensor = x.movedim(dims, inner).to(torch.promote_types(x.dtype, torch.float32))
         factors = [_factor(unfold(tensor, mode, batch_ndim), None, svd_factor) for mode in inner]
         for mode, factor in zip(inner, factors, strict=True):
@@ -61,8 +63,8 @@ def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
     """Multiply one mode of a tensor, of size ``I``, by ``(*batch, J, I)`` matrices."""
     batch_ndim = matrix.ndim - 2
     rest = tensor.movedim(mode, batch_ndim).shape[batch_ndim + 1 :]
-    product = matrix @ unfold(tensor, mode, batch_ndim)
-    return product.reshape(*matrix.shape[:-1], *rest).movedim(batch_ndim, mode)
+    result = product(matrix, unfold(tensor, mode, batch_ndim))
+    return result.reshape(*matrix.shape[:-1], *rest).movedim(batch_ndim, mode)
 
 
 def stack_factors(
@@ -96,9 +98,7 @@ def invert(core: Tensor, factors: Sequence[Tensor]) -> Tensor:
     """The stacks that have this core: the inverse of :func:`project`."""
     result = core
     for factor in factors:  # each product moves its mode from the front to the back
-        size = factor.shape[-1]
-        matrix = result.reshape(len(core), size, -1).mT
-        result = matrix * factor if size == 1 else matrix @ factor.mT
+        result = product(result.reshape(len(core), factor.shape[-1], -1).mT, factor.mT)
     return result.reshape(core.shape)
 
 
@@ -108,7 +108,8 @@ def svd_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
         size = torch.linalg.vector_norm(unfolding, dim=(-2, -1)).clamp_min(1e-6).unsqueeze(-1)
         unfolding = torch.cat([unfolding, torch.diag_embed(mask * size * 1e-3)], dim=-1)
     rows, columns = unfolding.shape[-2:]
-    return torch.linalg.svd(unfolding, full_matrices=rows > columns).U
+    factor = torch.linalg.svd(for_solver(unfolding), full_matrices=rows > columns).U
+    return factor.to(unfolding.device)
 
 
 def eigh_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -119,12 +120,12 @@ def eigh_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
     diagonal = ramp * torch.finfo(gram.dtype).eps
     if mask is not None:
         diagonal = torch.where(mask, diagonal, -ramp)
-    return torch.linalg.eigh(gram + torch.diag_embed(diagonal)).eigenvectors.flip(-1)
+    return eigh(gram + torch.diag_embed(diagonal))[1].flip(-1)
 
 
 def unit_gram(unfolding: Tensor) -> Tensor:
     """``X Xᵀ`` divided by its trace, which changes no eigenvector."""
-    gram = unfolding @ unfolding.mT
+    gram = product(unfolding, unfolding.mT)
     trace = gram.detach().diagonal(dim1=-2, dim2=-1).sum(-1)
     return gram / trace.clamp_min(1e-18).view(*trace.shape, 1, 1)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_hosvd.ops.devices import product, send
 from torch_hosvd.ops.patches import gather, patch_view
 
 BLOCK = 6  # references along each side of a block that shares one distance matrix
@@ -47,11 +48,11 @@ def match(
     batch, _, height, width = guide.shape
     own_y, all_y = _blocks(rows, height - patch_size + 1, radius, guide.device)
     own_x, all_x = _blocks(columns, width - patch_size + 1, radius, guide.device)
-    # |a|² + |b|² − 2ab cancels badly in float32 and worse in TF32. Apple's GPUs have no float64.
-    patches = patch_view(guide.float() if guide.is_mps else guide.double(), patch_size)
+    # Most GPUs are very slow in float64, and Apple's have none.
+    patches = patch_view(guide.double() if guide.is_cpu else guide, patch_size)
     references = _block_patches(patches, own_y, own_x)  # (B, Y, X, n, C·p·p)
     candidates = _block_patches(patches, all_y, all_x)  # (B, Y, X, N, C·p·p)
-    distances = torch.cdist(references, candidates, compute_mode="use_mm_for_euclid_dist").float()
+    distances = _distances(references, candidates, guide.shape[1])
 
     dy = (all_y.unsqueeze(1) - own_y.unsqueeze(2)).abs()
     dx = (all_x.unsqueeze(1) - own_x.unsqueeze(2)).abs()
@@ -109,6 +110,22 @@ def match_windows(
     return corners.gather(1, choice // side**2) + place // side * width + place % side, nearest
 
 
+def _distances(references: Tensor, candidates: Tensor, channels: int) -> Tensor:
+    """``(..., n, N)`` Euclidean distances in float32, between ``(..., n or N, C·p·p)`` patches."""
+    if references.dtype == torch.float64:
+        return torch.cdist(references, candidates, compute_mode="use_mm_for_euclid_dist").float()
+    # |a|² + |b|² − 2ab cancels badly in float32, so the channels' means are compared apart.
+    a, b = (x.unflatten(-1, (channels, -1)) for x in (references, candidates))
+    means, area = [x.mean(-1, keepdim=True) for x in (a, b)], a.shape[-1]
+    a, b = ((x - mean).flatten(-2) for x, mean in zip((a, b), means, strict=True))
+    squares = product(-2 * a, b.mT).add_(a.square().sum(-1, keepdim=True))
+    squares.add_(b.square().sum(-1).unsqueeze(-2))
+    for own, other in zip(*(mean.unbind(-2) for mean in means), strict=True):
+        apart = own - other.mT
+        squares.addcmul_(apart, apart, value=area)
+    return squares.clamp_min_(0).sqrt_()
+
+
 def _blocks(
     starts: Sequence[int], places: int, radius: int, device: torch.device
 ) -> tuple[Tensor, Tensor]:
@@ -117,7 +134,7 @@ def _blocks(
     padded = [*starts, *[starts[-1]] * (-len(starts) % size)]
     blocks = [padded[first : first + size] for first in range(0, len(padded), size)]
     span = min(max(block[-1] - block[0] for block in blocks) + 2 * radius + 1, places)
-    own = torch.tensor(blocks, device="cpu").to(device, non_blocking=True)
+    own = send(torch.tensor(blocks, device="cpu"), device)
     first = (own.narrow(1, 0, 1) - radius).clamp(0, places - span)
     return own, first + torch.arange(span, device=device)
 

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_hosvd.ops.devices import send
+
 
 def reference_grid(length: int, patch_size: int, stride: int, shift: int = 0) -> list[int]:
     """Where reference patches start along one axis; the first and last place are always taken.
@@ -23,7 +25,7 @@ def reference_grid(length: int, patch_size: int, stride: int, shift: int = 0) ->
 
 def indices(values: Sequence[int], like: Tensor) -> Tensor:
     """Integers on the device of ``like``, without waiting for it."""
-    return torch.tensor(values, device="cpu").to(like.device, non_blocking=True)
+    return send(torch.tensor(values, device="cpu"), like.device)
 
 
 def sheet(frames: Tensor) -> Tensor:

@@ -63,6 +63,6 @@ class Anscombe(Denoiser):
         if len(survey.coefficients) >= LEAST_BLOCKS:
             gain, floor = survey.lines(self.gain)
         else:
-            gain = torch.full((len(image),), self.gain or 0.0, dtype=torch.float64)
+            gain = torch.full((len(image),), self.gain or 0.0, dtype=torch.float64, device="cpu")
             floor = float(estimate_sigma(image)) ** 2 - gain * image.detach().mean((1, 2)).cpu()
         return gain.view(-1, 1, 1), floor.view(-1, 1, 1)

@@ -122,7 +122,7 @@ def thresholding_change(
 def _positions(tile: Tile, crop: Tensor) -> Tensor:
     """The references' positions in the crop, ``(B, G, 1)``, row by row."""
     rows, columns = (torch.tensor(starts, device="cpu") for starts in (tile.rows, tile.columns))
-    places = (rows.unsqueeze(1) * crop.shape[3] + columns).to(crop.device, non_blocking=True)
+    places = ops.send(rows.unsqueeze(1) * crop.shape[3] + columns, crop.device)
     return places.view(1, -1, 1).expand(len(crop), -1, -1)
 
 

@@ -1,18 +1,20 @@
 """Patch PCA: global, hierarchical and local."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd import ops
+from torch_hosvd import ops, tiling
 from torch_hosvd.core.denoiser import Denoiser
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
 from torch_hosvd.papers.filters import filter_patches, references, small_tiles
 from torch_hosvd.tiling import Tile
 
 THRESHOLDS = {"hard": 2.75, "soft": 1.25, "keep-or-kill": 1.5, "wiener": 1.0}
+TABLES = 8  # of a matrix for each window, which are held at once while the models are found
 
 
 class _Model(NamedTuple):
@@ -56,9 +58,21 @@ class _PatchPCA(Denoiser):
         """Filter windows of ``window²`` patches; ``local`` ones overlap and share nothing."""
         p, (height, width) = self.patch_size, noisy.shape[2:]
         window = min(window, max(min(height, width) - p + 1, p))
+        planes = ops.at_least(noisy.flatten(0, 1).unsqueeze(1), window + p - 1)
+        together = len(planes) if local else max(1, self._planes_in_budget(planes, window))
+        parts = [self._filter_planes(x, window, local) for x in planes.split(together)]
+        result = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return result[..., :height, :width].reshape(noisy.shape)
+
+    def _planes_in_budget(self, x: Tensor, window: int) -> int:
+        """For how many planes the tables of all windows fit into the memory budget."""
+        windows = math.prod(math.ceil(length / window) for length in x.shape[2:])
+        return tiling.budget(x) // (TABLES * windows * self.patch_size**4 * 8)
+
+    def _filter_planes(self, x: Tensor, window: int, local: bool) -> Tensor:
+        p = self.patch_size
         side, stride = window + p - 1, max((window - 1) // 2, 1) if local else window
         floats = 5 * (window * p) ** 2 + 8 * p**4
-        x = ops.at_least(noisy.flatten(0, 1).unsqueeze(1), side)
         table = None if local else self._pooled(*self._survey(x.detach(), side, stride, floats))
 
         def change(tile: Tile, crop: Tensor) -> Tensor:
@@ -67,18 +81,18 @@ class _PatchPCA(Denoiser):
                 model = _pca(*_moments(patches.detach()))
             else:
                 model = _Model(*(part[_windows(tile, stride)].flatten(0, 2) for part in table))
-            mean, axes, variances = (part.to(crop.dtype) for part in model)
+            mean, axes, variances = (part.to(crop.dtype).to(crop.device) for part in model)
             return F.fold(-axes @ self._removed(axes.mT @ (patches - mean), variances), side, p)
 
         counts = F.fold(x.new_ones(1, p * p, window**2), side, p).view(side, side)
-        result = filter_patches(change, x, size=side, stride=stride, floats=floats, window=counts)
-        return result[..., :height, :width].reshape(noisy.shape)
+        return filter_patches(change, x, size=side, stride=stride, floats=floats, window=counts)
 
     def _survey(self, x: Tensor, side: int, stride: int, floats: int) -> tuple[Tensor, Tensor]:
-        """The mean and the covariance of every window's patches."""
+        """The mean and the covariance of every window's patches; on the CPU, if they are too many."""
         n = self.patch_size**2
         grid = [len(ops.reference_grid(length, side, stride)) for length in x.shape[2:]]
-        tables = [x.new_empty(len(x), *grid, n, m, dtype=_wide(x)) for m in (1, n)]
+        home = x.device if self._planes_in_budget(x, stride) else torch.device("cpu")
+        tables = [x.new_empty(len(x), *grid, n, m, dtype=_wide(x), device=home) for m in (1, n)]
         for tile in small_tiles(Tile.of_patches(x, side, stride), floats, x):
             moments = _moments(F.unfold(references(tile, tile.crop(x)), self.patch_size))
             for table, moment in zip(tables, moments, strict=True):
@@ -235,5 +249,5 @@ def _merge(mean: Tensor, covariance: Tensor, span: int) -> tuple[Tensor, Tensor]
 
 
 def _pca(mean: Tensor, covariance: Tensor) -> _Model:
-    variances, axes = torch.linalg.eigh(covariance)
+    variances, axes = ops.eigh(covariance)
     return _Model(mean, axes.flip(-1), variances.flip(-1).unsqueeze(-1))

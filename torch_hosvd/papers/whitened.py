@@ -59,16 +59,18 @@ class Whitened(Denoiser):
         if self.kernel is None and self.covariance is None:
             found = estimate_noise(image[None])
             return dataclasses.replace(found, kind="correlated", brightness=(), level=())
-        shape = torch.tensor(self.covariance or torch.eye(len(image)).tolist(), dtype=torch.float64)
+        given = self.covariance or torch.eye(len(image), device="cpu").tolist()
+        shape = torch.tensor(given, dtype=torch.float64, device="cpu")
         if shape.shape != (len(image), len(image)):
             raise ValueError(
                 f"covariance has shape {tuple(shape.shape)}, but the image has {len(image)} "
                 "channels. Give one row and one column for each."
             )
         sigma = estimate_noise(image[None]).sigma if measure_sigma else 1.0
-        power = (
-            [] if self.kernel is None else spectrum.from_kernel(torch.tensor(self.kernel)).tolist()
-        )
+        power = []
+        if self.kernel is not None:
+            kernel = torch.tensor(self.kernel, dtype=torch.float32, device="cpu")
+            power = spectrum.from_kernel(kernel).tolist()
         covariance = shape / shape.diagonal().mean() * sigma**2
         return NoiseModel("correlated", covariance.tolist(), spectrum=power)
 
@@ -76,7 +78,7 @@ class Whitened(Denoiser):
 def _matrix(name: str, value: Any) -> tuple[tuple[float, ...], ...] | None:
     if value is None:
         return None
-    matrix = torch.as_tensor(value, dtype=torch.float64)
+    matrix = torch.as_tensor(value, dtype=torch.float64, device="cpu")
     if matrix.ndim != 2 or not matrix.isfinite().all() or not matrix.any():
         raise ValueError(f"{name}={value!r} must be a 2-D array of finite numbers, not all zero.")
     return tuple(map(tuple, matrix.tolist()))

@@ -1,0 +1,74 @@
+"""What torch does differently on CUDA and on Apple's MPS, behind functions that are safe anywhere."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+# cuSOLVER takes a workspace for each matrix of a batch, however small. This much is allowed for one
+# in float32, and for a call.
+MATRIX_WORKSPACE, SOLVER_WORKSPACE = 1 << 19, 512 << 20
+
+
+def send(x: Tensor, device: torch.device) -> Tensor:
+    """Copy to a device, without waiting where that is safe. MPS could read ``x`` after it is freed."""
+    return x.to(device, non_blocking=device.type == "cuda")
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b``. On CUDA, torch gives batched outer products to Triton, which needs a C compiler."""
+    return a * b if a.shape[-1] == 1 else a @ b
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh``: on CUDA within ``SOLVER_WORKSPACE``, and for MPS on the CPU."""
+    if matrices.is_mps:
+        values, vectors = torch.linalg.eigh(matrices.cpu())
+        return values.to(matrices.device), vectors.to(matrices.device)
+    most = SOLVER_WORKSPACE // (MATRIX_WORKSPACE * matrices.element_size() // 4)
+    if not matrices.is_cuda or matrices.shape[:-2].numel() <= most:
+        return torch.linalg.eigh(matrices)
+    parts = map(torch.linalg.eigh, matrices.flatten(0, -3).split(most))
+    values, vectors = map(torch.cat, zip(*parts, strict=True))
+    return values.view(matrices.shape[:-1]), vectors.view(matrices.shape)
+
+
+def for_solver(x: Tensor) -> Tensor:
+    """``x`` where ``torch.linalg`` can take it in every release of torch: off MPS."""
+    return x.cpu() if x.is_mps else x
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether a device ran out of memory. MPS says so by a plain ``RuntimeError``."""
+    return isinstance(error, torch.OutOfMemoryError) or "MPS backend out of memory" in str(error)
+
+
+@contextmanager
+def full_precision(x: Tensor) -> Iterator[None]:
+    """Turn off autocast on the device of ``x``, and TF32, which keeps 10 bits of a product's factors."""
+    with torch.autocast(x.device.type, enabled=False), _NO_TF32 if x.is_cuda else nullcontext():
+        yield
+
+
+class _NoTf32:
+    """The setting belongs to the whole process, so the last thread to leave puts it back."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._was_on = threading.Lock(), 0, False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if torch.backends.cuda.matmul.fp32_precision == "tf32":
+                torch.backends.cuda.matmul.fp32_precision, self._was_on = "ieee", True
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._was_on and not self._users:
+                torch.backends.cuda.matmul.fp32_precision, self._was_on = "tf32", False
+
+
+_NO_TF32 = _NoTf32()
