@@ -87,6 +87,7 @@ def test_reading_and_writing_overlap_the_computing(tmp_path, monkeypatch):
 def test_each_rank_takes_its_own_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr("torch_hosvd.folders.ranks._try_out", lambda device: None)
     monkeypatch.setenv("LOCAL_RANK", "2")
     assert choose_device("auto") == choose_device("cuda") == torch.device("cuda:2")
     assert choose_device("cuda:1") == torch.device("cuda:1")

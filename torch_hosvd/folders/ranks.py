@@ -1,6 +1,7 @@
 """The processes that ``torchrun`` starts, and the device of each."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -59,9 +60,20 @@ def joined() -> Iterator[Ranks]:
 
 
 def choose_device(name: str) -> torch.device:
-    """``auto`` is CUDA if there is one, and plain ``cuda`` is this rank's own GPU."""
+    """``auto`` is CUDA if there is one that works, and plain ``cuda`` is this rank's own GPU."""
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        device = choose_device("cuda" if torch.cuda.is_available() else "cpu")
+        try:
+            _try_out(device)
+        except RuntimeError as error:
+            reason = str(error).strip().partition("\n")[0]
+            warnings.warn(
+                f"{device} does not work, so the CPU is used: {reason} `torch-hosvd doctor` says "
+                "more, and --device cpu skips this check.",
+                stacklevel=2,
+            )
+            return torch.device("cpu")
+        return device
     if name == "cuda" and torch.cuda.is_available():
         name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
     device = torch.device(name)
@@ -69,3 +81,10 @@ def choose_device(name: str) -> torch.device:
     if (device.index or 0) >= present.get(device.type, 0):
         raise ValueError(f"--device {name} is not available on this machine. Use --device cpu.")
     return device
+
+
+def _try_out(device: torch.device) -> None:
+    """A GPU that is full, taken, or too old or new for this torch still counts as available."""
+    if device.type == "cuda":
+        x = torch.ones(1, 1, 8, 8, device=device)
+        torch.conv2d(x @ x, x).item()
