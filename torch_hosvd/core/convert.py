@@ -228,7 +228,7 @@ def _aligned(sigma: Any, x: Tensor, ndim: int, channel_axis: int | None) -> Tens
     if isinstance(sigma, np.ndarray):
         sigma = torch.from_numpy(sigma.astype(np.float64, order="C"))
     elif isinstance(sigma, list | tuple):
-        sigma = torch.tensor(sigma, dtype=torch.float64)
+        sigma = torch.tensor(sigma, dtype=torch.float64, device="cpu")
     if isinstance(sigma, Tensor) and channel_axis is not None and 0 < sigma.ndim <= ndim:
         per_image = ndim == 4 and sigma.shape == x.shape[:1]
         if not (per_image or sigma.shape == x.shape[2:]):

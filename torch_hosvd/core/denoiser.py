@@ -132,7 +132,7 @@ class Denoiser(nn.Module):
         if x.numel() == 0:
             return x.clone()
         check_values(x.detach(), None if sigma is None else sigma.detach())
-        with torch.autocast(x.device.type, enabled=False):
+        with ops.full_precision(x):
             return self._blind(x) if sigma is None else self._in_noise_units(x, sigma)
 
     def _blind(self, x: Tensor) -> Tensor:

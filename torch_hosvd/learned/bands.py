@@ -83,7 +83,7 @@ def _band_noise(x: Tensor) -> Tensor:
     if count > 4 * bands:
         detail = detail / size.clamp_min(1e-300)
         inverse = torch.linalg.inv(
-            detail @ detail.mT / count + 1e-8 * torch.eye(bands, device="cpu")
+            detail @ detail.mT / count + 1e-8 * torch.eye(bands, dtype=x.dtype, device="cpu")
         )
         left = inverse / inverse.diagonal().unsqueeze(1) @ detail
         # The mean size is swayed less by edges, and neighbouring details overlap.

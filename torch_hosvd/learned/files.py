@@ -4,6 +4,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
 from torch_hosvd import weights
 from torch_hosvd.learned.network import Network, Plan
 from torch_hosvd.learned.steps import Steps
@@ -50,6 +52,7 @@ def load_network(path: str | os.PathLike[str], preset: str | None = None) -> Net
     tensors, info, version = weights.load(path, KIND, FORMAT_VERSION)
     try:
         network = build(version1.plan_of(tensors) if version == 1 else info["plan"], preset, path)
+        network.to(torch.promote_types(torch.get_default_dtype(), torch.float32))
         network.unpack(tensors)
     except (KeyError, TypeError) as error:
         raise ValueError(

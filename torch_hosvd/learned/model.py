@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
+from torch_hosvd import ops
 from torch_hosvd.core.denoiser import StagedDenoiser
 from torch_hosvd.learned import bands, blind, files
 from torch_hosvd.learned.network import Network, Plan
@@ -70,7 +71,7 @@ class LearnedHOSVD(StagedDenoiser):
         check_values(x.detach(), None if sigma is None else sigma.detach())
         step = len(x) if self._along else 1
         sigmas = [None] * (len(x) // step) if sigma is None else sigma.split(step)
-        with torch.autocast(x.device.type, enabled=False):
+        with ops.full_precision(x):
             return torch.cat(list(map(self._in_subspace, x.split(step), sigmas)))
 
     def _has_bands(self, x: Tensor) -> bool:
@@ -102,7 +103,7 @@ class LearnedHOSVD(StagedDenoiser):
         def network(noisy: Tensor, level: Tensor, features: Tensor) -> Tensor:
             return self.steps(noisy, own._engine(noisy), level, features)
 
-        with torch.autocast(x.device.type, enabled=False):
+        with ops.full_precision(x):
             dtype = self._working_dtype(x, x)
             return blind.remove_noise(network, x, noise, strength, dtype, bool(self._along))
 
@@ -157,7 +158,7 @@ class LearnedHOSVD(StagedDenoiser):
 @functools.cache
 def shipped(preset: str, device: torch.device) -> LearnedHOSVD:
     """The shared, frozen denoiser of a preset."""
-    with torch.inference_mode(False):  # it outlives this call
+    with torch.inference_mode(False), torch.device("cpu"):  # it outlives this call
         return LearnedHOSVD(preset).to(device)
 
 

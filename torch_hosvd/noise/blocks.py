@@ -12,7 +12,7 @@ STRIDE = 5  # odd, so that blocks meet a JPEG grid in every way
 CROP = 128
 MOST_PIXELS = 1 << 19
 #: ``i + j`` for each of a block's 64 frequencies.
-RING = (torch.arange(SIDE).unsqueeze(1) + torch.arange(SIDE)).flatten()
+RING = (torch.arange(SIDE, device="cpu").unsqueeze(1) + torch.arange(SIDE, device="cpu")).flatten()
 
 
 def sample(image: Tensor) -> Tensor:
@@ -24,8 +24,10 @@ def sample(image: Tensor) -> Tensor:
     count = MOST_PIXELS // (tall * wide)
     rows = max(1, min(height // tall, count, round(math.sqrt(count * height / width))))
     columns = max(1, min(width // wide, count // rows))
-    tops = torch.linspace(0, height - tall, rows).long().tolist()
-    lefts = torch.linspace(0, width - wide, columns).long().tolist()
+    tops = torch.linspace(0, height - tall, rows, dtype=torch.float32, device="cpu").long().tolist()
+    lefts = (
+        torch.linspace(0, width - wide, columns, dtype=torch.float32, device="cpu").long().tolist()
+    )
     return torch.stack([image[:, y : y + tall, x : x + wide] for y in tops for x in lefts])
 
 

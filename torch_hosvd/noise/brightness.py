@@ -50,7 +50,7 @@ def measure(energies: Tensor, brightness: Tensor) -> Curve:
     for members in brightness.argsort(stable=True).tensor_split(bins):
         smooth = members[rough[members].argsort(stable=True)[: max(60, len(members) // 5)]]
         points.append([values[smooth].median() for values in (brightness, high, rough)])
-    knots, variance, roughness = torch.tensor(points).unbind(1)
+    knots, variance, roughness = torch.tensor(points, dtype=torch.float32, device="cpu").unbind(1)
     texture = (roughness + 1e-20) / (variance + 1e-20)
     trusted = texture <= 1.7 * texture.min().clamp_min(0.7)  # 0.7 is what white noise alone gives
     tolerance = 1.6 * max(1.0, float(texture[trusted].max()) / 1.2)

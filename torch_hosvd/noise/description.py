@@ -70,7 +70,7 @@ def _described(seen: Survey, found: Measurement) -> NoiseModel:
     means, deviations = (x[0] for x in _by_brightness(found))
     varies = deviations.max() > math.exp(2.5 * ALIKE) * deviations.min()
     fields: dict[str, Any] = {}
-    shape = torch.eye(channels, dtype=torch.float64)
+    shape = torch.eye(channels, dtype=torch.float64, device="cpu")
     if len(seen.coefficients) >= LEAST_BLOCKS:
         typical, variances, smooth = seen.frequencies()
         held = (10 if kind in ("white", "poisson") else 3) <= blocks.RING

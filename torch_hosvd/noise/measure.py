@@ -57,8 +57,8 @@ class Measurement(NamedTuple):
         """As :meth:`sigma_of`, under each of ``(B, N, h·w)`` weights: ``(B, N)``."""
         unit, basis = self.map.axes.unit.flatten(1), self.map.axes.basis
         scale = unit.amax(1, keepdim=True).clamp_min(torch.finfo(unit.dtype).tiny)
-        shares = (unit / scale).square().to(basis).unsqueeze(1) @ basis.square()
-        cells = (shares.to(weights) @ variance.flatten(2).to(weights)).mT
+        shares = ops.product((unit / scale).square().to(basis).unsqueeze(1), basis.square())
+        cells = ops.product(shares.to(weights), variance.flatten(2).to(weights)).mT
         mean = (weights @ cells).squeeze(2) / (unit > 0).sum(1, keepdim=True).clamp_min(1)
         return mean.sqrt().float() * scale  # the rounding hides the order of the sums
 
@@ -80,7 +80,7 @@ def measure(x: Tensor, gauge: Gauge | None = None) -> Measurement:
     """Measure floating ``(B, C, H, W)`` that :func:`is_measurable`."""
     x = sample(x.detach())
     together = max(1, MOST_SIDE**2 // x.shape[1:].numel())
-    with torch.autocast(x.device.type, enabled=False):
+    with ops.full_precision(x):
         maps, *rest = zip(
             *(_measure(y, gauge or shipped()) for y in x.split(together)), strict=True
         )
@@ -91,7 +91,7 @@ def measure(x: Tensor, gauge: Gauge | None = None) -> Measurement:
 def measure_stack(x: Tensor, gauge: Gauge | None = None) -> Measurement:
     """One measurement for all frames of ``(F, C, H, W)``, from the :func:`telling` ones."""
     x = sample(x.detach()[telling(len(x), x.shape[2:].numel())])
-    with torch.autocast(x.device.type, enabled=False):
+    with ops.full_precision(x):
         return _measure(ops.sheet(x), gauge or shipped(), len(x))
 
 

@@ -1,5 +1,7 @@
 """The map that a model's classical parameters imply, for a model that has none of its own."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -29,7 +31,7 @@ def map_of(model: NoiseModel, x: Tensor) -> NoiseMap:
         gain, floor = (x.new_tensor(row).view(-1, 1, 1) for row in (model.gain, model.floor))
         deviation, covariance = (
             (gain * means + floor).clamp_min(0).sqrt(),
-            torch.eye(len(gain)).to(x),
+            torch.eye(len(gain), device="cpu").to(x),
         )
     else:
         covariance = (covariance / (stated.flatten().outer(stated.flatten()))).nan_to_num(0, 0, 0)
@@ -46,11 +48,12 @@ def map_of(model: NoiseModel, x: Tensor) -> NoiseMap:
 
 def _by_scale(model: NoiseModel) -> Tensor:
     """The deviation of the Haar details at each scale, for noise whose pixels have one of 1."""
+    host: dict[str, Any] = {"dtype": torch.float32, "device": "cpu"}
     if not model.spectrum:
-        return torch.tensor(CAMERA if model.kind == "camera" else (1.0,) * SCALES)
-    power = spectrum.resample(torch.tensor(model.spectrum), (65, 65))[1::2, 1::2]
-    angles = torch.pi * (torch.arange(32) + 0.5) / 32
+        return torch.tensor(CAMERA if model.kind == "camera" else (1.0,) * SCALES, **host)
+    power = spectrum.resample(torch.tensor(model.spectrum, **host), (65, 65))[1::2, 1::2]
+    angles = torch.pi * (torch.arange(32, **host) + 0.5) / 32
     # The variance of the means of squares of side 1, 2, 4 and so on, whose drops are the details'.
     gains = [((n * angles / 2).sin() / (n * (angles / 2).sin())).square() for n in (1, 2, 4, 8, 16)]
     kept = torch.stack([g @ power @ g / power.sum() for g in gains])
-    return (-kept.diff() * 4.0 ** torch.arange(1, SCALES + 1) / 3).clamp_min(1e-6).sqrt()
+    return (-kept.diff() * 4.0 ** torch.arange(1, SCALES + 1, **host) / 3).clamp_min(1e-6).sqrt()

@@ -62,7 +62,7 @@ def smoothed(spectrum: Tensor) -> Tensor:
     Texture can only add power, so the fit leans on the lower values. The lowest frequencies, which
     the picture hides, are measured low if anything, and have no say.
     """
-    angles = torch.linspace(0, torch.pi, len(spectrum), dtype=torch.float64)
+    angles = torch.linspace(0, torch.pi, len(spectrum), dtype=torch.float64, device="cpu")
     down, across = torch.cartesian_prod(angles, angles).unbind(1)
     terms = torch.stack([1 + 0 * down, down.cos(), across.cos(), down.cos() * across.cos()], dim=1)
     peak, hidden = spectrum.max(), down + across < 1

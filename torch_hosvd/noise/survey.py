@@ -52,7 +52,7 @@ class Survey(NamedTuple):
             gain = 0.0
         fixed = None if gain is None else gain / (self.span or 1)
         found = [curve.line(fixed)[:2] for curve in curves]
-        gains, floors = torch.tensor(found, dtype=torch.float64).unbind(1)
+        gains, floors = torch.tensor(found, dtype=torch.float64, device="cpu").unbind(1)
         return gains * self.span, floors * self.span**2 - gains * self.span * self.offset
 
     def frequencies(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -19,7 +19,8 @@ def whitened(
     strength: Tensor | float = 1.0,
 ) -> Tensor:
     """Denoise ``(B, C, H, W)`` where the model's noise is white and has a deviation of 1."""
-    variances, axes = torch.linalg.eigh(torch.tensor(model.covariance, dtype=torch.float64))
+    covariance = torch.tensor(model.covariance, dtype=torch.float64, device="cpu")
+    variances, axes = torch.linalg.eigh(covariance)
     live = variances > 1e-8 * variances.max()  # directions without noise are left as they are
     if not live.any():
         return x.clone()
@@ -29,12 +30,13 @@ def whitened(
         matrix = ((axes * gains) @ axes.mT).to(images)
         return images * matrix if len(matrix) == 1 else ops.rotate_channels(images, matrix)
 
-    with torch.autocast(x.device.type, enabled=False):
+    with ops.full_precision(x):
         if model.level:
             strength = strength * _level_map(x.detach(), model)
         even = mix(x - x.detach().amin((2, 3), keepdim=True), 1 / deviations)
         if model.spectrum:
-            gains = spectrum.whitening_gains(torch.tensor(model.spectrum), x.shape[2:]).to(x)
+            power = torch.tensor(model.spectrum, dtype=torch.float32, device="cpu")
+            gains = spectrum.whitening_gains(power, x.shape[2:]).to(x)
             even = spectrum.filtered(even, gains)
         change = denoiser(even, strength) - even
         if model.spectrum:
