@@ -15,6 +15,8 @@ RUN python3 -m venv /opt/venv \
 RUN useradd --uid 10001 denoiser \
     && install -d -m 1777 /cache /data
 ENV PATH=/opt/venv/bin:$PATH HOME=/cache NUMBA_CACHE_DIR=/cache/numba
+# The image has no C compiler, which torch's own Triton kernels would need. Ours use NVRTC.
+ENV TORCH_DISABLE_NATIVE_JIT=1
 USER 10001
 WORKDIR /data
 

@@ -1,12 +1,20 @@
-"""The back ends that run a stage, and the one place that chooses between them."""
+"""The back ends that run a stage, and the one place that chooses between them.
+
+Those with kernels are imported only when chosen, as they load numba, cuda.bindings or pyopencl.
+"""
+
+import os
 
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 from torch_hosvd.backends.protocol import Backend
 from torch_hosvd.backends.torch import SvdBackend, TorchBackend
-from torch_hosvd.ops.checks import is_real_cpu
+from torch_hosvd.ops.checks import check_choice, is_real_cpu
 
 __all__ = ["Backend", "choose"]
+
+SWITCH = "TORCH_HOSVD_GPU_KERNELS"
 
 
 def choose(
@@ -19,16 +27,43 @@ def choose(
     along: str = "",
 ) -> Backend:
     """The back end of that name for the input ``x``; for ``"auto"``, the fastest that applies."""
-    if name == "fused" and not is_real_cpu(x):
+    if name == "auto":
+        # Whoever differentiates in float64 wants more than the kernels' float32.
+        exact = x.element_size() == 8 and (needs_gradient or basis_gradient)
+        name = "eigh" if exact else fastest(x)
+    flags = needs_gradient, basis_gradient, recompute and needs_gradient, along
+    if name in ("svd", "eigh"):
+        return (SvdBackend if name == "svd" else TorchBackend)(*flags)
+    if not (_is_real_cuda(x) if name == "cuda" else is_real_cpu(x)):
         raise ValueError(
-            f'backend="fused" runs on real CPU tensors, but the input is on {x.device}. '
-            'Use backend="auto".'
+            f'backend="{name}" runs on real {"CUDA" if name == "cuda" else "CPU"} tensors, but the '
+            f'input is on {x.device}. Move it, or use backend="auto".'
         )
-    # Whoever differentiates in float64 wants more than the kernels' float32.
-    exact = x.element_size() == 8 and (needs_gradient or basis_gradient)
-    kind = SvdBackend if name == "svd" else TorchBackend
-    if name == "fused" or (name == "auto" and is_real_cpu(x) and not exact):
-        from torch_hosvd.backends.cpu import FusedBackend  # only now, as it loads numba
+    if name == "cuda":
+        from torch_hosvd.backends.gpu import cuda
 
-        kind = FusedBackend
-    return kind(needs_gradient, basis_gradient, recompute and needs_gradient, along)
+        return cuda.CudaBackend(*flags, device=cuda.device(x.device.index))
+    if name == "opencl":
+        from torch_hosvd.backends.gpu import opencl
+
+        return opencl.OpenClBackend(*flags, device=opencl.device())
+    from torch_hosvd.backends.cpu import FusedBackend
+
+    return FusedBackend(*flags)
+
+
+def fastest(x: Tensor) -> str:
+    """The name that ``"auto"`` stands for on the device of ``x``."""
+    switch = os.environ.get(SWITCH) or "1"
+    check_choice(SWITCH, switch, ("0", "1", "opencl"))
+    if is_real_cpu(x):
+        return "opencl" if switch == "opencl" else "fused"
+    if switch == "0" or not _is_real_cuda(x):
+        return "eigh"
+    from torch_hosvd.backends.gpu import trial
+
+    return "cuda" if trial.trusts_cuda(x.device.index) else "eigh"
+
+
+def _is_real_cuda(x: Tensor) -> bool:
+    return x.is_cuda and not isinstance(x, FakeTensor)

@@ -37,6 +37,14 @@ class Filter(NamedTuple):
     basis: Callable[[Tensor, Tensor], Sequence[Tensor]] | None
 
 
+class Stacks(NamedTuple):
+    """The size of a stage's stacks, and whether each has a pilot's beside it."""
+
+    members: int
+    channels: int
+    guided: bool
+
+
 class Crop(NamedTuple):
     """One tile's pixels and groups.
 
@@ -91,11 +99,11 @@ class Backend(Protocol):
     def memory_format(self) -> torch.memory_format:
         """The layout that :meth:`convolve` is fastest on."""
 
-    def supports(self, settings: Filter) -> bool:
-        """Whether :meth:`filter` takes these settings."""
+    def supports(self, settings: Filter, stacks: Stacks) -> bool:
+        """Whether :meth:`filter` takes these settings, for stacks of that size."""
 
     def fallback(self) -> "Backend":
-        """The nearest back end that supports any settings."""
+        """The nearest back end that supports more. The last in that line supports all."""
 
     def match(
         self, guide: Tensor, tile: Tile, size: int, radius: int, limit: Tensor | None

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter
+from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, Stacks
 from torch_hosvd.tiling import Sums, T, Tile
 
 MOST_GROUPS = 4096  # in a tile; CUDA's batched solvers gain nothing beyond this
@@ -31,7 +31,7 @@ class TorchBackend:
     compiled: ClassVar[bool] = False
     memory_format: ClassVar[torch.memory_format] = torch.contiguous_format
 
-    def supports(self, settings: Filter) -> bool:
+    def supports(self, settings: Filter, stacks: Stacks) -> bool:
         return True
 
     def fallback(self) -> Backend:
@@ -59,12 +59,13 @@ class TorchBackend:
         return positions, distances
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
-        def run(crop: Crop) -> Sums:
-            if self.recompute:
-                return tiling.recomputed(self.filter_groups, crop, settings, [])
-            return self.filter_groups(crop, settings, [])
+        def exact(crop: Crop, kept: list[Tensor]) -> Sums:
+            with ops.full_precision(crop.noisy):  # in the backward pass's repeat too
+                return self.filter_groups(crop, settings, kept)
 
-        return run
+        return lambda crop: (
+            tiling.recomputed(exact, crop, []) if self.recompute else exact(crop, [])
+        )
 
     def adjoint(self, settings: Filter) -> Adjoint | None:
         return None

@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 from torch_hosvd import ops
 from torch_hosvd.stage import Grouping
+from torch_hosvd.stage.grouping import Compiled
 from torch_hosvd.tiling import Tile
 
 
@@ -25,7 +26,7 @@ class SameClass:
     radius: int
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
     ) -> ops.Groups:
         r, device = self.radius, guide.device
         labels = F.pad(tile.crop(self.labels), (r, r, r, r), value=-1)
@@ -42,7 +43,7 @@ class SameClass:
         seen = torch.stack([image.flatten().index_select(0, index.flatten()) for image in labels])
         seen = seen.view(-1, *index.shape)  # (B, G, moves)
         found = (seen == seen[..., :1]).cumsum(2, dtype=torch.int32)
-        ranks = torch.arange(1, self.size + 1).to(found).repeat(*found.shape[:2], 1)
+        ranks = torch.arange(1, self.size + 1, device=device).to(found).repeat(*found.shape[:2], 1)
         mask = ranks <= found[..., -1:]
         chosen = torch.searchsorted(found, ranks) * mask
         return ops.Groups(flat(references, guide).unsqueeze(1) + flat(moves, guide)[chosen], mask)
@@ -69,7 +70,7 @@ class ClassFirst:
         return self.candidates.radius
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
     ) -> ops.Groups:
         positions, mask = self.candidates(guide, tile, level, compiled)
         labels = tile.crop(self.labels).flatten(1)

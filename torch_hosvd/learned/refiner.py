@@ -221,6 +221,8 @@ def _doubled(x: Tensor, skip: Tensor) -> Tensor:
 
 def _halved(x: Tensor) -> Tensor:
     """Means of 2×2 pixels. Like :func:`_box`, this is several times faster than ``avg_pool2d``."""
+    if not x.is_cpu:  # elsewhere it is the number of calls that counts
+        return F.avg_pool2d(x, 2)
     for dim in (2, 3):
         x = torch.add(*x.unflatten(dim, (-1, 2)).unbind(dim + 1))
     return x / 4
@@ -228,6 +230,8 @@ def _halved(x: Tensor) -> Tensor:
 
 def _box(x: Tensor, side: int) -> Tensor:
     x = F.pad(x, (side // 2,) * 4, mode="replicate")
+    if not x.is_cpu:
+        return F.avg_pool2d(x, side, 1)
     for dim in (2, 3):
         first, *rest = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
         x = sum(rest, first)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd import backends, ops
-from torch_hosvd.stage.grouping import Nearest
+from torch_hosvd import ops
+from torch_hosvd.stage.grouping import Compiled, Nearest, matcher
 from torch_hosvd.stage.motion import PITCH, neighbours
 from torch_hosvd.tiling import Tile
 
@@ -41,7 +41,7 @@ class Following:
         return OWN * SIDE + (0 if self.moves is None else FURTHEST)
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
     ) -> ops.Groups:
         guide, limit = self.nearest.compared(guide, tile, level)
         references, corners, side = self._windows(guide, tile)
@@ -49,7 +49,7 @@ class Following:
             torch.arange(corners.shape[1], device=guide.device) <= corners.shape[1] - tile.span
         )
         penalty = (1 + (_HOME - 1) * at_home.to(guide)).view(-1, 1, 1).expand(-1, side, side)
-        positions, distances = backends.choose(guide, "auto" if compiled else "eigh").match_windows(
+        positions, distances = matcher(guide, compiled).match_windows(
             guide[0], references, corners, tile.patch_size, penalty, min(self.size, penalty.numel())
         )
         # The reference comes first, even where other patches are just the same.

@@ -8,6 +8,16 @@ from torch import Tensor
 from torch_hosvd import backends, ops
 from torch_hosvd.tiling import Tile
 
+#: The back end whose kernels may be used, ``True`` for those of the guide's device, or ``False``.
+Compiled = backends.Backend | bool
+
+
+def matcher(guide: Tensor, compiled: Compiled) -> backends.Backend:
+    """The back end that a grouping searches with."""
+    if isinstance(compiled, bool):
+        return backends.choose(guide, "auto" if compiled else "eigh")
+    return compiled
+
 
 class Grouping(Protocol):
     """What the stage needs from a way of grouping."""
@@ -21,7 +31,7 @@ class Grouping(Protocol):
         """How far a member may lie from its reference, along each axis."""
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
     ) -> ops.Groups:
         """Group the references of one tile. On the fused path several threads call this at once.
 
@@ -30,7 +40,7 @@ class Grouping(Protocol):
                 Positions are counted within it.
             tile: Where the references lie.
             level: ``(B, G)``, the level at each reference, unless it is 1 everywhere.
-            compiled: Whether the compiled kernels of the guide's device may be used.
+            compiled: True if compiled kernels may be used. Hand it on as it is to other groupings.
         """
 
 
@@ -49,11 +59,10 @@ class Nearest:
     channels: int | None = None
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
     ) -> ops.Groups:
         guide, limit = self.compared(guide, tile, level)
-        backend = backends.choose(guide, "auto" if compiled else "eigh")
-        return backend.match(guide, tile, self.size, self.radius, limit)
+        return matcher(guide, compiled).match(guide, tile, self.size, self.radius, limit)
 
     def compared(
         self, guide: Tensor, tile: Tile, level: Tensor | None

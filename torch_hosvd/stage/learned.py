@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosvd.backends.protocol import Twin
-from torch_hosvd.ops import dct_basis
+from torch_hosvd.ops import dct_basis, send
 from torch_hosvd.ops.learned import UNITS, RuleWeights, learned_shrinkage
 from torch_hosvd.stage.rules import Rule
 
@@ -82,10 +82,11 @@ class LearnedRule(nn.Module, Rule):
         """
         members, channels, p = len(self.log_weights), like.shape[1], len(self.log_window)
         channel, space = (s * math.sqrt(members * channels * p * p) for s in self.prior)
-        index = torch.arange(max(p, channels), dtype=like.dtype, device=like.device)
+        index = torch.arange(max(p, channels), dtype=like.dtype, device="cpu")  # spares a GPU calls
         places = index.narrow(0, 0, p)
-        smooth = dct_basis(p, like) * (space / (1 + places)).sqrt()
+        smooth = dct_basis(p, index) * (space / (1 + places)).sqrt()
         leading = torch.diag_embed((channel / (1 + index.narrow(0, 0, channels)).square()).sqrt())
+        leading, smooth = send(leading, like.device), send(smooth, like.device)
         return [like.new_zeros(members, 0), leading, smooth, smooth]
 
     def twin(self) -> Twin:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.backends.protocol import Backend, Crop, Filter
+from torch_hosvd.backends.protocol import Backend, Crop, Filter, Stacks
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.ops.decomposition import MAX_MEAN
 from torch_hosvd.stage import motion, volumes
@@ -89,7 +89,9 @@ class Stage:
     ) -> Tensor:
         p, rule = self.patch_size, self.rule
         settings = self._settings(rule.window(p, noisy), rule.priors(noisy))
-        backend = engine if engine.supports(settings) else engine.fallback()
+        backend, stacks = engine, Stacks(grouping.size, noisy.shape[1], pilot is not None)
+        while not backend.supports(settings, stacks):
+            backend = backend.fallback()
         span = motion.SPAN if isinstance(grouping, Following) else 1
         whole = Tile.of_patches(noisy, p, self.stride, grouping.radius, self.shift, span)
         level = None if level is None else _rms_of_references(level, whole)

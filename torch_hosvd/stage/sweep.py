@@ -41,7 +41,7 @@ class Sweep:
         def job(tile: Tile) -> Sums:
             guide = tile.sheet((noisy if pilot is None else pilot).detach())
             first = None if level is None else self._table(tile, level.detach()).select(2, 0)
-            groups = self.grouping(guide, tile, first, backend.compiled)
+            groups = self.grouping(guide, tile, first, backend.compiled and backend)
             if kept is not None:
                 kept[self.start(tile)] = groups
             return filter_groups(self.crop(tile, groups, noisy, pilot, level))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.cpu import eigen, fused, matching
 from torch_hosvd.backends.cpu.simd import LANES
-from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter
+from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, Stacks
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.tiling import Sums, T, Tile
 
@@ -63,7 +63,7 @@ class CpuBackend(TorchBackend):
 class FusedBackend(CpuBackend):
     """``backend="fused"``: the whole filter is one kernel, and tiles run on threads."""
 
-    def supports(self, settings: Filter) -> bool:
+    def supports(self, settings: Filter, stacks: Stacks) -> bool:
         if settings.twin is None or settings.basis is not None:
             return False
         return not (

@@ -1,0 +1,69 @@
+"""The back ends with GPU kernels: one source, in ``kernels/``, for CUDA and for OpenCL.
+
+One block of threads works on one group, in shared memory.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torch_hosvd import ops, tiling
+from torch_hosvd.backends.gpu import filtering, matching
+from torch_hosvd.backends.gpu.program import Device
+from torch_hosvd.backends.protocol import Backend, Crop, Filter, Stacks
+from torch_hosvd.backends.torch import TorchBackend
+from torch_hosvd.tiling import Sums, T, Tile
+
+TILE_GROUPS = 1 << 16  # a megapixel of most stages, in a few hundred megabytes at most
+
+
+@dataclass(frozen=True)
+class MatchingBackend(TorchBackend):
+    """Plain torch, with kernels for the matches, which need no autograd."""
+
+    device: Device = field(kw_only=True)
+    compiled = True
+
+    def match(
+        self, guide: Tensor, tile: Tile, size: int, radius: int, limit: Tensor | None
+    ) -> ops.Groups:
+        if not matching.fits(self.device, matching.grid_kernel(tile.patch_size, radius, size)):
+            return super().match(guide, tile, size, radius, limit)
+        return matching.match(self.device, guide, tile, size, radius, limit)
+
+    def match_windows(
+        self,
+        guide: Tensor,
+        references: Tensor,
+        corners: Tensor,
+        patch_size: int,
+        penalty: Tensor,
+        count: int,
+    ) -> tuple[Tensor, Tensor]:
+        search = guide, references, corners, patch_size, penalty, count
+        if not matching.fits(self.device, matching.windows_kernel(patch_size, penalty, count)):
+            return super().match_windows(*search)
+        return matching.match_windows(self.device, *search)
+
+
+class GpuBackend(MatchingBackend):
+    """The whole filter is one kernel too. It has no backward pass."""
+
+    def supports(self, settings: Filter, stacks: Stacks) -> bool:
+        if self.needs_gradient or settings.twin is None or settings.basis is not None:
+            return False
+        return filtering.fits(self.device, settings, stacks)
+
+    def fallback(self) -> Backend:
+        flags = self.needs_gradient, self.basis_gradient, self.recompute, self.along
+        return MatchingBackend(*flags, device=self.device)
+
+    def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
+        return filtering.filter_groups(self.device, settings)
+
+    def run(self, job: Callable[[Tile], T], whole: Tile, most: int) -> Iterator[tuple[Tile, T]]:
+        search = matching.grid_kernel(whole.patch_size, whole.halo, matching.THREADS)
+        if whole.span == 1 and not matching.fits(self.device, search):  # plain torch will match
+            return super().run(job, whole, most)
+        return tiling.in_turn(job, whole.split(TILE_GROUPS))
