@@ -14,6 +14,7 @@ from torch_hosvd import __version__
 from torch_hosvd.cli import (
     demo,
     denoise,
+    doctor,
     estimate,
     evaluate,
     train_gauge,
@@ -35,6 +36,7 @@ app.command("denoise")(denoise.command)
 app.command("estimate")(estimate.command)
 app.command("evaluate")(evaluate.command)
 app.command("demo")(demo.command)
+app.command("doctor")(doctor.command)
 app.command("train-shrinkage")(train_shrinkage.command)
 app.command("train-gauge")(train_gauge.command)
 app.command("train-gmm")(train_gmm.command)
