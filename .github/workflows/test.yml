@@ -22,6 +22,8 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      - run: scripts/install-opencl
+        if: runner.os == 'Linux'
       - run: scripts/test
         shell: bash
         env:
