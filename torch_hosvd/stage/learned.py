@@ -59,7 +59,7 @@ class LearnedRule(nn.Module, Rule):
         """The rule whose parameters are these plus a share of another's, with gradients to both."""
         moved = copy.copy(self)
         moved._parameters = {
-            name: own.add(offsets.get_parameter(name), alpha=share)  # type: ignore[misc]
+            name: own.add(getattr(offsets, name), alpha=share)  # type: ignore[misc]
             for name, own in self.named_parameters()
         }
         return moved
