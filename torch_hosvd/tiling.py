@@ -122,14 +122,18 @@ class Tile:
             crop = crop.narrow(dim, starts[0], end - starts[0])
         return crop
 
-    def split(self, most: int, multiple: int = 1, *, stretch: bool = True) -> list["Tile"]:
+    def split(
+        self, most: int, multiple: int = 1, *, stretch: bool = True, deep: bool = False
+    ) -> list["Tile"]:
         """Cut into nearly square tiles of at most ``most`` references each, row by row.
 
         Where there is a choice, tiles are a ``multiple`` of references wide. Those of a narrow image
         ``stretch`` to use up ``most``. An image is cut the same way whatever else is in the batch.
+        A stack's tiles have references in ``span`` frames, or if ``deep`` in as many whole ones as fit.
         """
         if self.span > 1:  # several frames' references share their neighbours' pixels
-            frames = _runs(self.images, min(self.span, most))
+            fitting = most * len(self.images) // self.groups if deep else 0
+            frames = _runs(self.images, max(min(self.span, most), fitting))
             parts = replace(self, images=range(1), span=1).split(most // len(frames[0]))
             return [replace(part, images=own, span=self.span) for own in frames for part in parts]
         side = math.isqrt(most)

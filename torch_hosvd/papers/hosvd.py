@@ -27,7 +27,8 @@ class HOSVD(StagedDenoiser):
             stacks in opponent colours, matched on brightness alone.
         match_scale: Scales the limit on a member's squared distance, ``3σ²p²C``.
         threshold_scale: Scales the threshold, ``σ√(2 ln(p²KC))``. More is smoother.
-        backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
+            fastest that applies.
         basis_gradient: Also differentiate through the factors.
 
     References:

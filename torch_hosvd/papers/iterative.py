@@ -76,7 +76,8 @@ class IterativeHOSVD(StagedDenoiser):
         patch_size: One side for the patches of all rounds, in place of the settings' own. Priors
             are shipped for 7 and 9.
         prior: A file from ``torch-hosvd train-gmm``, in place of the shipped priors.
-        backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
+            fastest that applies.
         basis_gradient: Also differentiate through the factors.
 
     References:

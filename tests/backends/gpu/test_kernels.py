@@ -54,6 +54,13 @@ def test_a_megapixel_takes_few_launches_and_no_wait(balanced):
     assert balanced.waits == {False: 1}  # for the colour axes, before the first search
 
 
+def test_a_stack_of_many_small_frames_is_one_tile(cuda, benchmark):
+    denoiser = LearnedHOSVD("fast", "cuda")._on_stack("T")
+    tally = benchmark.count(denoiser, (40, 1, 16, 16), torch.ones(16, 16))
+    assert [kernel.name for kernel, _ in tally.kernels].count("filter") == 1
+    assert not tally.waits
+
+
 def test_a_megapixel_moves_little_memory(balanced, benchmark, opencl, oclgrind):
     costs = benchmark.per_block(benchmark.sampled(LearnedHOSVD(backend="opencl"), blocks=1))
     assert all(cost.bytes > 1000 for cost in costs.values())

@@ -48,7 +48,7 @@ def test_it_agrees_with_the_fused_cpu_path(method, channels, name, launched):
 
 @pytest.mark.parametrize("axes", ["TCYX", "ZCYX"])
 def test_stacks_agree_too(axes, launched):
-    clean = torch.cat([photo(1, 50)[..., i : i + 37, 5:42] for i in range(9)])
+    clean = torch.cat([photo(1, 50)[..., i : i + 29, 5:42] for i in range(11)])
     noisy = add_noise(clean)
     result, expected = (LearnedHOSVD("fast", b)(noisy, 0.1, axes=axes) for b in ("opencl", "fused"))
     assert {"match_windows", "filter"} <= set(launched)

@@ -66,4 +66,4 @@ class GpuBackend(MatchingBackend):
         search = matching.grid_kernel(whole.patch_size, whole.halo, matching.THREADS)
         if whole.span == 1 and not matching.fits(self.device, search):  # plain torch will match
             return super().run(job, whole, most)
-        return tiling.in_turn(job, whole.split(TILE_GROUPS))
+        return tiling.in_turn(job, whole.split(TILE_GROUPS, deep=True))

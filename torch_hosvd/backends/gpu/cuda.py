@@ -71,7 +71,9 @@ class CudaDevice:
         # The driver copies the values before it returns. Arrays that are freed after that go back
         # to torch's allocator, which gives them only to later work on the same stream.
         pointers = (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))
-        stream = driver.CUstream(torch.cuda.current_stream(self.index).cuda_stream)
+        # The bindings can be set to read 0 as another stream than the default one that torch means.
+        handle = torch.cuda.current_stream(self.index).cuda_stream or driver.CU_STREAM_LEGACY
+        stream = driver.CUstream(handle)
         shape = blocks, 1, 1, kernel.threads, 1, 1, kernel.shared_bytes
         with self._current():
             function = self._function(kernel)
