@@ -301,11 +301,16 @@ def _tables() -> dict[str, str]:
         registers, spills = zip(*(resources(kernel, sm) for sm in SHARED_BYTES), strict=True)
         shared = f"{kernel.shared_bytes / 1024:.1f}"
         rows.append(
-            [f"`{kernel.name}` {sizes}", shared, " / ".join(map(str, registers)), sum(spills)]
+            [
+                f"`{kernel.name}` {sizes}".strip(),
+                shared,
+                " / ".join(map(str, registers)),
+                sum(spills),
+            ]
         )
     return {
         "counts": table(["", "traffic, GB", "launches", "host waits in the loop"], counts)
-        + f"\n\nWithout a σ, `balanced` makes {unknown} launches, most of them to map the noise.",
+        + f"\n\nWithout a σ, `balanced` makes {unknown} launches.",
         "estimates": table(
             ["", "kernels, GFLOP", "refiners, GFLOP", *(f"{gpu}, ms (estimate)" for gpu in GPUS)],
             estimates,
