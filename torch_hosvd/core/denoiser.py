@@ -218,7 +218,8 @@ class StagedDenoiser(Denoiser):
     ``self._engine(noisy, level)``.
 
     Args:
-        backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
+            fastest that applies.
         basis_gradient: Also differentiate through the factors.
     """
 

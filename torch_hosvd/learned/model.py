@@ -32,7 +32,8 @@ class LearnedHOSVD(StagedDenoiser):
 
     Args:
         preset: ``"fast"``, ``"balanced"`` or ``"best"``: one, two or three stages.
-        backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
+            fastest that applies.
         basis_gradient: Also differentiate through the factors.
         weights: A file from ``torch-hosvd train-shrinkage``, in place of the shipped weights.
 
