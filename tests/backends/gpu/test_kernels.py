@@ -58,7 +58,7 @@ def test_a_stack_of_many_small_frames_is_one_tile(cuda, benchmark):
     denoiser = LearnedHOSVD("fast", "cuda")._on_stack("T")
     tally = benchmark.count(denoiser, (40, 1, 16, 16), torch.ones(16, 16))
     assert [kernel.name for kernel, _ in tally.kernels].count("filter") == 1
-    assert not tally.waits
+    assert tally.waits == {False: 1}  # the copy of the map, before the first search
 
 
 def test_a_megapixel_moves_little_memory(balanced, benchmark, opencl, oclgrind):

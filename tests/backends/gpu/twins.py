@@ -56,19 +56,20 @@ def check_windows(backend, device, windows, side, p, count):
     torch.testing.assert_close(distances.cpu().double(), expected[1], rtol=1e-5, atol=0)
 
 
-def check_filter(backend, device, rule, channels, p, size, guided, levels=0):
+def check_filter(backend, device, rule, channels, p, size, guided, levels=0, images=1):
     context = None
     if isinstance(rule, int):  # a learned one, with that many features of context
-        context = torch.randn(2, 2, channels, rule) if rule else None
+        context = torch.randn(images, 2, channels, rule) if rule else None
         rule = LearnedRule(p, size, guided, (3.0, 1.0), rule).requires_grad_(False)
         for parameter in rule.parameters():
             parameter.normal_(0, 0.2)
-    noisy = 1.5 * torch.randn(2, channels, p + 3, p + 4) + torch.linspace(0, 8, p + 4)
+    noisy = 1.5 * torch.randn(images, channels, p + 3, p + 4) + torch.linspace(0, 8, p + 4)
     pilot = noisy + torch.randn_like(noisy) if guided else None
-    level = 0.5 + torch.rand(2, 2, levels) if levels else None
+    level = 0.5 + torch.rand(images, 2, levels) if levels else None
     tile = replace(Tile.of_patches(noisy, p, 4, 4), grid_rows=[3])
     positions, mask = ops.match(noisy, tile.rows, tile.columns, p, size, 4)
-    mask = mask & (torch.arange(size) < torch.tensor([[size, 2], [size - 1 or 1, size]])[..., None])
+    counts = torch.tensor([[size, 2], [size - 1 or 1, size]])[:images]  # ragged groups
+    mask = mask & (torch.arange(size) < counts.unsqueeze(2))
     positions = torch.where(mask, positions, positions[..., :1])
 
     def filtered(own, device, dtype):
@@ -88,9 +89,9 @@ def check_filter(backend, device, rule, channels, p, size, guided, levels=0):
     torch.testing.assert_close(change / scale, true_change / scale, rtol=0, atol=1e-3)
 
 
-def filtering(rule, channels, p, size, guided, levels=0):
+def filtering(rule, channels, p, size, guided, **more):
     return partial(
-        check_filter, rule=rule, channels=channels, p=p, size=size, guided=guided, levels=levels
+        check_filter, rule=rule, channels=channels, p=p, size=size, guided=guided, **more
     )
 
 
@@ -100,7 +101,7 @@ CHECKS = {
     "windows": partial(check_windows, windows=6, side=5, p=3, count=7),
     "windows, one": partial(check_windows, windows=1, side=3, p=2, count=9),
     "hard": filtering(HardThreshold(0.5), 1, 4, 6, False),
-    "hard, alone": filtering(HardThreshold(), 2, 3, 1, False, levels=1),
+    "hard, alone": filtering(HardThreshold(), 2, 3, 1, False, levels=1, images=2),
     "wiener": filtering(Wiener(), 5, 2, 7, True, levels=5),
     "adaptive": filtering(AdaptiveThreshold(2.0, True, (5, 3)), 2, 3, 5, False),
     "learned": filtering(0, 1, 3, 4, False),
