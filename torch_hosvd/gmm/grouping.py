@@ -8,7 +8,6 @@ from torch.nn import functional as F
 
 from torch_hosvd import ops
 from torch_hosvd.stage import Grouping
-from torch_hosvd.stage.grouping import Compiled
 from torch_hosvd.tiling import Tile
 
 
@@ -26,7 +25,7 @@ class SameClass:
     radius: int
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
         r, device = self.radius, guide.device
         labels = F.pad(tile.crop(self.labels), (r, r, r, r), value=-1)
@@ -70,7 +69,7 @@ class ClassFirst:
         return self.candidates.radius
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
         positions, mask = self.candidates(guide, tile, level, compiled)
         labels = tile.crop(self.labels).flatten(1)

@@ -16,7 +16,6 @@ from torch_hosvd.ops.checks import (
 )
 from torch_hosvd.papers.filters import excess_mean, filter_patches, references, thresholding_change
 from torch_hosvd.stage import HardThreshold, Nearest, Stage
-from torch_hosvd.stage.grouping import Compiled
 from torch_hosvd.tiling import Tile
 
 
@@ -85,7 +84,7 @@ class _MatchedOn:
     image: Tensor
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
         return Nearest(self.size, self.radius, 3.0)(tile.crop(self.image), tile, level, compiled)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.stage.grouping import Compiled, Nearest, matcher
+from torch_hosvd.stage.grouping import Nearest, matcher
 from torch_hosvd.stage.motion import PITCH, neighbours
 from torch_hosvd.tiling import Tile
 
@@ -41,7 +41,7 @@ class Following:
         return OWN * SIDE + (0 if self.moves is None else FURTHEST)
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
         guide, limit = self.nearest.compared(guide, tile, level)
         references, corners, side = self._windows(guide, tile)

@@ -1,5 +1,8 @@
 """Ways to choose the members of each reference's group."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,15 +11,25 @@ from torch import Tensor
 from torch_hosvd import backends, ops
 from torch_hosvd.tiling import Tile
 
-#: The back end whose kernels may be used, ``True`` for those of the guide's device, or ``False``.
-Compiled = backends.Backend | bool
+# A grouping is told only whether it may use kernels, and on CPU tensors these may be OpenCL's.
+_RUNNING: ContextVar[backends.Backend | None] = ContextVar("backend", default=None)
 
 
-def matcher(guide: Tensor, compiled: Compiled) -> backends.Backend:
+@contextmanager
+def searching_with(backend: backends.Backend) -> Iterator[None]:
+    """Have the groupings that this thread calls use a stage's own back end."""
+    token = _RUNNING.set(backend if backend.compiled else None)
+    try:
+        yield
+    finally:
+        _RUNNING.reset(token)
+
+
+def matcher(guide: Tensor, compiled: bool) -> backends.Backend:
     """The back end that a grouping searches with."""
-    if isinstance(compiled, bool):
-        return backends.choose(guide, "auto" if compiled else "eigh")
-    return compiled
+    if not compiled:
+        return backends.choose(guide, "eigh")
+    return _RUNNING.get() or backends.choose(guide)
 
 
 class Grouping(Protocol):
@@ -31,7 +44,7 @@ class Grouping(Protocol):
         """How far a member may lie from its reference, along each axis."""
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
         """Group the references of one tile. On the fused path several threads call this at once.
 
@@ -40,7 +53,7 @@ class Grouping(Protocol):
                 Positions are counted within it.
             tile: Where the references lie.
             level: ``(B, G)``, the level at each reference, unless it is 1 everywhere.
-            compiled: True if compiled kernels may be used. Hand it on as it is to other groupings.
+            compiled: Whether the compiled kernels of the guide's device may be used.
         """
 
 
@@ -59,7 +72,7 @@ class Nearest:
     channels: int | None = None
 
     def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: Compiled
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
         guide, limit = self.compared(guide, tile, level)
         return matcher(guide, compiled).match(guide, tile, self.size, self.radius, limit)

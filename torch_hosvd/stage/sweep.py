@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_hosvd.backends.protocol import Backend, Crop, Filter
 from torch_hosvd.ops import Groups
-from torch_hosvd.stage.grouping import Grouping
+from torch_hosvd.stage.grouping import Grouping, searching_with
 from torch_hosvd.tiling import Sums, Tile
 
 
@@ -41,7 +41,8 @@ class Sweep:
         def job(tile: Tile) -> Sums:
             guide = tile.sheet((noisy if pilot is None else pilot).detach())
             first = None if level is None else self._table(tile, level.detach()).select(2, 0)
-            groups = self.grouping(guide, tile, first, backend.compiled and backend)
+            with searching_with(backend):
+                groups = self.grouping(guide, tile, first, backend.compiled)
             if kept is not None:
                 kept[self.start(tile)] = groups
             return filter_groups(self.crop(tile, groups, noisy, pilot, level))
