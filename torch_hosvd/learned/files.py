@@ -52,7 +52,8 @@ def load_network(path: str | os.PathLike[str], preset: str | None = None) -> Net
     tensors, info, version = weights.load(path, KIND, FORMAT_VERSION)
     try:
         network = build(version1.plan_of(tensors) if version == 1 else info["plan"], preset, path)
-        network.to(torch.promote_types(torch.get_default_dtype(), torch.float32))
+        if torch.get_default_dtype().itemsize < 4:  # which would round the weights
+            network.float()
         network.unpack(tensors)
     except (KeyError, TypeError) as error:
         raise ValueError(
