@@ -18,11 +18,12 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_hosvd import ops
 from torch_hosvd.ops.checks import is_real_cpu
+from torch_hosvd.ops.devices import SOLVER_WORKSPACE, is_out_of_memory
 
 T = TypeVar("T")
 
 CPU_BUDGET = 384 << 20  # bytes of working memory for one tile
-GPU_BUDGET = 2 << 30
+GPU_BUDGET = 2 << 30  # of which the eigensolver's workspace is a part
 
 
 @dataclass(frozen=True)
@@ -121,14 +122,18 @@ class Tile:
             crop = crop.narrow(dim, starts[0], end - starts[0])
         return crop
 
-    def split(self, most: int, multiple: int = 1, *, stretch: bool = True) -> list["Tile"]:
+    def split(
+        self, most: int, multiple: int = 1, *, stretch: bool = True, deep: bool = False
+    ) -> list["Tile"]:
         """Cut into nearly square tiles of at most ``most`` references each, row by row.
 
         Where there is a choice, tiles are a ``multiple`` of references wide. Those of a narrow image
         ``stretch`` to use up ``most``. An image is cut the same way whatever else is in the batch.
+        A stack's tiles have references in ``span`` frames, or if ``deep`` in as many whole ones as fit.
         """
         if self.span > 1:  # several frames' references share their neighbours' pixels
-            frames = _runs(self.images, min(self.span, most))
+            fitting = most * len(self.images) // self.groups if deep else 0
+            frames = _runs(self.images, max(min(self.span, most), fitting))
             parts = replace(self, images=range(1), span=1).split(most // len(frames[0]))
             return [replace(part, images=own, span=self.span) for own in frames for part in parts]
         side = math.isqrt(most)
@@ -162,7 +167,7 @@ class Sums(NamedTuple):
 
 def budget(x: Tensor) -> int:
     """The bytes of working memory that one tile may take on the device of ``x``."""
-    return CPU_BUDGET if x.is_cpu else GPU_BUDGET
+    return CPU_BUDGET if x.is_cpu else GPU_BUDGET - SOLVER_WORKSPACE
 
 
 def in_turn(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tuple[Tile, T]]:
@@ -175,8 +180,8 @@ def in_turn(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tuple[T
             continue
         try:
             result = job(tile)
-        except torch.OutOfMemoryError:
-            if tile.groups == 1:
+        except RuntimeError as error:
+            if tile.groups == 1 or not is_out_of_memory(error):
                 raise
             most = tile.groups // 2
             waiting.appendleft(tile)

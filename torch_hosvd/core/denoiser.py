@@ -146,7 +146,7 @@ class Denoiser(nn.Module):
         if x.numel() == 0:
             return x.clone()
         check_values(x.detach(), None if sigma is None else sigma.detach())
-        with torch.autocast(x.device.type, enabled=False):
+        with ops.full_precision(x):
             return self._blind(x) if sigma is None else self._in_noise_units(x, sigma)
 
     def _blind(self, x: Tensor) -> Tensor:
@@ -232,7 +232,8 @@ class StagedDenoiser(Denoiser):
     ``self._engine(noisy, level)``.
 
     Args:
-        backend: ``"svd"``, ``"eigh"``, ``"fused"``, or ``"auto"`` for the fastest that applies.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
+            fastest that applies.
         basis_gradient: Also differentiate through the factors.
     """
 

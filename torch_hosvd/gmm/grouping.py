@@ -42,7 +42,7 @@ class SameClass:
         seen = torch.stack([image.flatten().index_select(0, index.flatten()) for image in labels])
         seen = seen.view(-1, *index.shape)  # (B, G, moves)
         found = (seen == seen[..., :1]).cumsum(2, dtype=torch.int32)
-        ranks = torch.arange(1, self.size + 1).to(found).repeat(*found.shape[:2], 1)
+        ranks = torch.arange(1, self.size + 1, device=device).to(found).repeat(*found.shape[:2], 1)
         mask = ranks <= found[..., -1:]
         chosen = torch.searchsorted(found, ranks) * mask
         return ops.Groups(flat(references, guide).unsqueeze(1) + flat(moves, guide)[chosen], mask)

@@ -83,7 +83,7 @@ class Subspace(NamedTuple):
             sums.append(both[:size] @ both.mT)
         gram, cross = torch.stack(sums).cpu().double().sum(0).tensor_split([size], 1)
         basis = self.basis.cpu().double()
-        ridge = 4 * free * torch.eye(size, device="cpu")
+        ridge = 4 * free * torch.eye(size, dtype=gram.dtype, device="cpu")
         return (
             torch.linalg.solve(gram + ridge, cross - cross @ basis @ basis.mT)
             .to(x.dtype)
@@ -117,7 +117,9 @@ def _band_noise(x: Tensor) -> Tensor:
     if count <= 4 * bands:
         return size.view(1, -1, 1, 1)
     detail = detail / size.clamp_min(1e-300)
-    inverse = torch.linalg.inv(detail @ detail.mT / count + 1e-8 * torch.eye(bands, device="cpu"))
+    inverse = torch.linalg.inv(
+        detail @ detail.mT / count + 1e-8 * torch.eye(bands, dtype=x.dtype, device="cpu")
+    )
     left = inverse / inverse.diagonal().unsqueeze(1) @ detail
     # The mean size is swayed less by edges, and neighbouring details overlap.
     share = left.abs().mean(1, keepdim=True) * math.sqrt(math.pi / 2 / (1 - 2 * bands / count))

@@ -1,5 +1,8 @@
 """Ways to choose the members of each reference's group."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -7,6 +10,26 @@ from torch import Tensor
 
 from torch_hosvd import backends, ops
 from torch_hosvd.tiling import Tile
+
+# A grouping is told only whether it may use kernels, and on CPU tensors these may be OpenCL's.
+_RUNNING: ContextVar[backends.Backend | None] = ContextVar("backend", default=None)
+
+
+@contextmanager
+def searching_with(backend: backends.Backend) -> Iterator[None]:
+    """Have the groupings that this thread calls use a stage's own back end."""
+    token = _RUNNING.set(backend if backend.compiled else None)
+    try:
+        yield
+    finally:
+        _RUNNING.reset(token)
+
+
+def matcher(guide: Tensor, compiled: bool) -> backends.Backend:
+    """The back end that a grouping searches with."""
+    if not compiled:
+        return backends.choose(guide, "eigh")
+    return _RUNNING.get() or backends.choose(guide)
 
 
 class Grouping(Protocol):
@@ -52,8 +75,7 @@ class Nearest:
         self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
     ) -> ops.Groups:
         guide, limit = self.compared(guide, tile, level)
-        backend = backends.choose(guide, "auto" if compiled else "eigh")
-        return backend.match(guide, tile, self.size, self.radius, limit)
+        return matcher(guide, compiled).match(guide, tile, self.size, self.radius, limit)
 
     def compared(
         self, guide: Tensor, tile: Tile, level: Tensor | None

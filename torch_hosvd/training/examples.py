@@ -108,7 +108,8 @@ def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
     if draw < 0.12:
         actual = rng.uniform(0.05, 1.0)
         noise = actual * (noise if rng.random() < 0.55 else _ripples(noise, rng))
-        target = _SMOOTHER(clean, min(1 - actual, float(clean.max() - clean.min())))
+        smoothing = (1 - actual) * (1.35 - 0.35 * actual)
+        target = _SMOOTHER(clean, min(smoothing, float(clean.max() - clean.min())))
     elif draw < 0.145:
         noise *= rng.uniform(1.0, 1.35)
     elif draw < 0.16:
