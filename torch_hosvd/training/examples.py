@@ -23,7 +23,7 @@ SCENE = 2 * CROP  # noise is measured in a whole scene, which then gives four cr
 BATCH = {1: 4, 3: 3}  # crops in an update, by their channels
 #: For each name, the share of grey and of colour crops whose sigma is told, and the others' noise.
 NOISES = {
-    "all": ((0.55, 0.3), simulation.simulate),
+    "all": ((0.55, 0.33), simulation.simulate),
     "white": ((1.0, 1.0), simulation.simulate),
     "correlated": ((0.0, 0.0), simulation.correlated),
     "camera": ((0.0, 0.0), simulation.camera),

@@ -80,10 +80,10 @@ def camera(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count: 
         )
         kept = int(rng.integers(3))
         return _rounded(Shots(*(x.narrow(-3, kept, 1) for x in shots)))
-    if rng.random() < 0.6:
+    if rng.random() < 0.35:
         scene = scenes.soft(photos, size, rng).expand(3, -1, -1)
     else:
-        scene = scenes.scene(photos, size, 3, rng, plain=0.55)
+        scene = scenes.scene(photos, size, 3, rng, 0.7, scenes.textured)
     shots = _camera(scene, count, rng)
     return Shots(*(x.mean(-3, keepdim=True) for x in shots)) if channels == 1 else shots
 
@@ -204,7 +204,7 @@ def _unevenness(size: int, rng: Rng) -> Tensor:
 
 def _camera(scene: Tensor, count: int, rng: Rng) -> Shots:
     """A Bayer sensor's frame, developed plainly or by a camera's own smoothing and JPEG."""
-    retouched = rng.random() < 0.75
+    retouched = rng.random() < 0.55
     if rng.random() < 0.35:
         scene = scene * between(0.15, 1, rng)
     sigma = LEVEL * (between(1.5, 20, rng) if retouched else between(3, 45, rng))
