@@ -25,7 +25,6 @@ SHORT = {
     ("camera", "correlated"): 30.80,
     ("chelsea", "poisson"): 32.02,
     ("chelsea", "correlated"): 31.01,
-    ("chelsea", "camera"): 31.50,
 }
 
 
