@@ -157,8 +157,7 @@ def run(
     results, summaries = [], []
     for batch in batches:
         x = batch.pixels
-        blind = sigma is None and not sensor.cfa and not (model and model._is_plain())
-        denoiser = shipped(method, x.device, blind) if isinstance(method, str) else method
+        denoiser = shipped(method, x.device) if isinstance(method, str) else method
         sample = None
         if stack:
             denoiser = denoiser._on_stack(stack.along)

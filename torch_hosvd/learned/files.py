@@ -18,8 +18,6 @@ ARCHITECTURES: dict[str, type[Network]] = {"v1": first.Steps, "v2": Steps}
 KIND = "shrinkage weights"
 FORMAT_VERSION = 3  # of weights files, training checkpoints and state_dicts
 SHIPPED = weights.FOLDER / "shrinkage.safetensors"
-# The same, before it learned to soften edges when sigma is overstated. That harms measured noise.
-BLIND = weights.FOLDER / "shrinkage-blind.safetensors"
 
 
 def build(plan: Plan, preset: str | None = None, source: object = "The plan") -> Network:

@@ -158,10 +158,10 @@ class LearnedHOSVD(StagedDenoiser):
 
 
 @functools.cache
-def shipped(preset: str, device: torch.device, blind: bool) -> LearnedHOSVD:
-    """The shared, frozen denoiser of a preset, for a map of noise or for a sigma."""
+def shipped(preset: str, device: torch.device) -> LearnedHOSVD:
+    """The shared, frozen denoiser of a preset."""
     with torch.inference_mode(False), torch.device("cpu"):  # it outlives this call
-        return LearnedHOSVD(preset, weights=files.BLIND if blind else None).to(device)
+        return LearnedHOSVD(preset).to(device)
 
 
 def _as_bytes(text: str) -> Tensor:

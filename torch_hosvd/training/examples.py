@@ -110,10 +110,6 @@ def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
         noise = actual * (noise if rng.random() < 0.55 else _ripples(noise, rng))
         smoothing = (1 - actual) * (1.35 - 0.35 * actual)
         target = _SMOOTHER(clean, min(smoothing, float(clean.max() - clean.min())))
-        # Edges soften too. Otherwise sigma stops mattering once the weak texture is gone.
-        target += (scenes.blur(target, 0.9) - target).clamp(-1, 1) * min(
-            max(1.15 - 1.5 * actual, 0), 0.5
-        )
     elif draw < 0.145:
         noise *= rng.uniform(1.0, 1.35)
     elif draw < 0.16:
