@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from torch_hosvd.backends.cpu import compiler
+from torch_hosvd.backends.cpu.compiler import device_function
 from torch_hosvd.cli.progress import Progress
 
 
@@ -72,3 +73,10 @@ def test_a_terminal_is_told_of_compiling_but_not_of_loading(monkeypatch, is_term
         with Progress("Denoising", 1, quiet=quiet):
             compiles()
     assert stream.getvalue().count("Compiling") == (is_terminal and not quiet)
+
+
+def test_closures_have_names_of_their_own_in_the_cache():
+    def factory(n):
+        return device_function(lambda: n)
+
+    assert len({factory(n).py_func.__qualname__ for n in range(3)}) == 3

@@ -51,7 +51,7 @@ def test_a_threshold_of_zero_changes_nothing():
         {"color": "rgb"},
         {"match_scale": 0},
         {"threshold_scale": float("nan")},
-        {"backend": "cuda"},
+        {"backend": "gpu"},
     ],
 )
 def test_a_bad_setting_is_named(setting):
