@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
 
 from torch_hosvd import ops
 from torch_hosvd.core.denoiser import StagedDenoiser
@@ -17,7 +16,7 @@ from torch_hosvd.legacy import version1
 from torch_hosvd.names import PRESETS
 from torch_hosvd.noise.map import NoiseMap
 from torch_hosvd.noise.measure import is_measurable, measure, measure_stack
-from torch_hosvd.ops.checks import check_choice, check_values
+from torch_hosvd.ops.checks import check_choice, check_values, has_values
 
 
 class LearnedHOSVD(StagedDenoiser):
@@ -76,7 +75,7 @@ class LearnedHOSVD(StagedDenoiser):
             return torch.cat(list(map(self._in_subspace, x.split(step), sigmas)))
 
     def _has_bands(self, x: Tensor) -> bool:
-        real = x.numel() > 0 and not (x.is_meta or isinstance(x, FakeTensor))
+        real = x.numel() > 0 and has_values(x)
         return x.shape[1] > bands.FEW and real and self.steps.takes_subspace
 
     def _in_subspace(self, x: Tensor, sigma: Tensor | None) -> Tensor:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
@@ -14,6 +13,7 @@ from torch_hosvd.noise.axes import Axes
 from torch_hosvd.noise.gauge import CELL, Gauge, shipped
 from torch_hosvd.noise.map import NoiseMap, pixel_variance
 from torch_hosvd.noise.sigma import estimate_sigma
+from torch_hosvd.ops.checks import has_values
 
 LEAST_SIDE, LEAST_PIXELS = 32, 48**2  # a smaller image gets no map: its noise is taken as white
 WHOLE, MOST_SIDE = 320, 1024  # a longer side is sampled in evenly spread bands; their most pixels
@@ -93,7 +93,7 @@ def measure(x: Tensor, gauge: Gauge | None = None) -> Measurement:
 def measure_stack(x: Tensor, gauge: Gauge | None = None) -> Measurement:
     """One measurement for all frames of ``(F, C, H, W)``, from the :func:`telling` ones."""
     x, varied = x.detach(), []
-    if not (x.is_meta or isinstance(x, FakeTensor)):
+    if has_values(x):
         varied = (x.amax((2, 3)) > x.amin((2, 3))).any(1).nonzero().flatten().tolist()
     frames = varied or range(len(x))  # blank ones say nothing
     x = sample(torch.stack([x[frames[i]] for i in telling(len(frames), x.shape[2:].numel())]))

@@ -136,6 +136,11 @@ def check_reverse_mode(*tensors: Tensor) -> None:
         )
 
 
+def has_values(x: Tensor) -> bool:
+    """Whether ``x`` holds values, and is no mere shape."""
+    return not (x.is_meta or isinstance(x, FakeTensor))
+
+
 def is_real_cpu(x: Tensor) -> bool:
     """Whether ``x`` has values in the host's memory, which numpy and the CPU kernels can read."""
     return x.is_cpu and not isinstance(x, FakeTensor)
@@ -146,7 +151,7 @@ def check_values(x: Tensor, sigma: Tensor | None = None) -> None:
 
     This is a call's one look at its values from the host.
     """
-    if torch.compiler.is_compiling() or x.is_meta or isinstance(x, FakeTensor):
+    if torch.compiler.is_compiling() or not has_values(x):
         return
     low, high = x.amin((1, 2, 3)).cpu().double(), x.amax((1, 2, 3)).cpu().double()
     broken = (~(low.isfinite() & high.isfinite())).nonzero().flatten().tolist()

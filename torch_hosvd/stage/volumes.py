@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
+
+from torch_hosvd.ops.checks import has_values
 
 LEAST_SIDE = 8
 _SIDES = ((2, 1, 0, 3), (3, 1, 2, 0))  # each is its own inverse
@@ -34,7 +35,7 @@ def from_all_sides(
 
 def _weight(estimate: Tensor) -> float:
     """What a view from the side is worth: less as slices lie further apart than pixels, then nothing."""
-    if isinstance(estimate, FakeTensor) or estimate.is_meta:
+    if not has_values(estimate):
         return 1.0
     steps = (estimate[:, 0].diff(dim=dim).square().mean(2).cpu().double() for dim in range(3))
     between, down, across = (float(step.mean()) for step in steps)
