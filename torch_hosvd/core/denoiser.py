@@ -25,6 +25,10 @@ from torch_hosvd.ops.checks import (
     check_values,
 )
 
+# Data over a round sigma often falls midway between two float32 values. The last bit of a float64
+# quotient, which follows the data's range, would then decide, and bfloat16 magnifies the difference.
+OFF_TIES = 1 + 2**-40
+
 
 class Denoiser(nn.Module):
     """The base class of every method: ``denoiser(x, sigma)`` removes white Gaussian noise.
@@ -182,7 +186,7 @@ class Denoiser(nn.Module):
         offset = x.amin((2, 3), keepdim=True).to(sigma.dtype)
         span = x.detach().amax((2, 3), keepdim=True) - offset.detach()
         # Noise below float32's resolution cannot be told apart, and would overflow the squares.
-        unit = torch.maximum(scale, span * 1e-7)
+        unit = torch.maximum(scale, span * 1e-7) * OFF_TIES
         scale = scale * (span > 0)
         unit = torch.where(scale > 0, unit, torch.inf)  # a channel without noise stays out of it
         noisy = (x.contiguous() - offset).div_(unit).to(dtype)
