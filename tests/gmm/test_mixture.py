@@ -7,6 +7,7 @@ from torch.distributions import MultivariateNormal
 from tests.helpers import photo
 from torch_hosvd import ops, weights
 from torch_hosvd.gmm import PatchGMM
+from torch_hosvd.gmm.low_rank import LowRank
 
 
 def mixture(size=4):
@@ -32,9 +33,33 @@ def test_a_file_keeps_it_and_a_damaged_or_newer_one_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-3] + b"bad")
     with pytest.raises(ValueError, match="damaged"):
         PatchGMM.load(path)
-    weights.save(path, "patch-gmm", 2, prior.state_dict())
+    weights.save(path, "patch-gmm", 3, prior.state_dict())
     with pytest.raises(ValueError, match="Upgrade"):
         PatchGMM.load(path)
+
+
+@given(st.floats(0, 3), st.integers(1, 6), st.integers(1, 7))
+def test_the_low_rank_scores_are_those_of_its_covariances(sigma, size, rank):
+    prior, x = mixture(size), torch.randn(9, size)
+    small = LowRank.of(prior, rank)
+    full = PatchGMM(small.weights, small.means, torch.linalg.cholesky(small.covariances()))
+    found, expected = (y.log_softmax(1) for y in (small.scores(x, sigma), full(x, sigma)))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_a_low_rank_file_keeps_the_leading_directions_and_the_total_variance(scale, tmp_path):
+    prior = mixture(30)
+    prior.scale_tril *= scale
+    prior.save(tmp_path / "whole")
+    prior.save(tmp_path / "small", rank=5)
+    assert (tmp_path / "small").stat().st_size < (tmp_path / "whole").stat().st_size / 4
+    assert weights.load(tmp_path / "whole", "patch-gmm", 1).version == 1
+    before, after = (
+        torch.linalg.eigvalsh(x.covariances) for x in (prior, PatchGMM.load(tmp_path / "small"))
+    )
+    torch.testing.assert_close(after[:, -5:], before[:, -5:], rtol=2e-3, atol=0)
+    torch.testing.assert_close(after.sum(1), before.sum(1), rtol=2e-3, atol=0)
 
 
 def test_wrong_sizes_are_named():

@@ -5,7 +5,7 @@ from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import HOSVD, IterativeHOSVD, ops
 from torch_hosvd.backends import TorchBackend, cpu
 from torch_hosvd.backends.protocol import Crop, Filter
-from torch_hosvd.gmm import PatchGMM
+from torch_hosvd.gmm import PatchGMM, filtering
 from torch_hosvd.stage import Nearest, Stage
 from torch_hosvd.stage.adaptive import AdaptiveThreshold
 
@@ -42,6 +42,13 @@ def test_it_beats_hosvd2(channels):
     assert psnr(IterativeHOSVD()(noisy, 0.1), clean) > psnr(HOSVD()(noisy, 0.1), clean)
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_prior_is_worth_more_than_nearest_neighbours(channels):
+    clean = photo(channels, 96)
+    with_prior, without = (IterativeHOSVD(g)(add_noise(clean), 0.1) for g in ("gmm", "nearest"))
+    assert psnr(with_prior, clean) > psnr(without, clean) + 0.03
+
+
 @pytest.mark.parametrize("grouping", ["gmm", "gkglm", "nearest"])
 @pytest.mark.parametrize("threshold", ["hard", "soft"])
 @pytest.mark.parametrize("settings", ["tuned", "paper"])
@@ -56,6 +63,7 @@ def test_tiles_leave_no_seams(grouping, monkeypatch):
     noisy, denoiser = add_noise(photo(size=80))[..., :24], IterativeHOSVD(grouping)
     whole = denoiser(noisy, 0.1)
     monkeypatch.setattr(cpu, "FUSED_GROUPS", 24)
+    monkeypatch.setattr(filtering, "PATCHES", 50)
     assert (denoiser(noisy, 0.1) - whole).abs().mean() < 2e-4
 
 

@@ -29,10 +29,11 @@ def test_neighbours_are_distinct_and_start_with_the_frame_itself(length):
         assert 0 <= min(row) <= max(row) < length
 
 
-def test_motion_is_found():
-    frames = torch.from_numpy(noisy(pan(GREY, 3, 120, 6, 12), 20))[:, None] / 20
+@pytest.mark.parametrize(("down", "across"), [(6, 12), (27, 30)])
+def test_motion_is_found(down, across):
+    frames = torch.from_numpy(noisy(pan(GREY, 3, 120, down, across), 20))[:, None] / 20
     moves = motion.motion(frames, backends.choose(frames))[0, 3:, 4:].flatten(0, 1)
-    assert moves.median(0).values.tolist() == [[-6, -12], [-12, -24]]
+    assert moves.median(0).values.tolist() == [[-down, -across], [-2 * down, -2 * across]]
 
 
 @pytest.mark.parametrize("axes", ["TYX", "ZYX"])

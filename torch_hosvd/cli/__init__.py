@@ -4,6 +4,7 @@ Each command checks its arguments before it imports torch, so that help and mist
 """
 
 import logging
+import os
 import warnings
 from collections.abc import Sequence
 from typing import Annotated
@@ -61,6 +62,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     After another signal to stop, it returns 128 and that signal's number, as a shell does.
     """
+    # Torch's idle threads spin for milliseconds, and on a busy machine keep its working ones waiting.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     for decoder in ("imagecodecs", "nibabel.global", "pydicom", "tifffile"):
         logging.getLogger(decoder).disabled = True
     try:

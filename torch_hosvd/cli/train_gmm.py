@@ -18,6 +18,9 @@ def command(
     ),
     patch_size: Annotated[int, typer.Option(min=2, help="The side of a patch.")] = 7,
     components: Annotated[int, typer.Option(min=1, help="The number of Gaussians.")] = 32,
+    rank: Annotated[
+        int | None, typer.Option(min=1, help="Store this many directions of each; else all.")
+    ] = None,
     patches: Annotated[int, typer.Option(min=1, help="Patches to train on.")] = 2_000_000,
     m_step: Annotated[
         Literal["sgd", "cross-entropy", "closed-form"], typer.Option(help="The M-step.")
@@ -65,6 +68,6 @@ def command(
         )
         ranks.gather([])  # all have read the checkpoint before it goes
     if ranks.rank == 0:
-        prior.save(output)
+        prior.save(output, rank=rank)
         checkpoint.unlink(missing_ok=True)
         say(f"Wrote {output}. Use it as IterativeHOSVD(prior={str(output)!r}).")

@@ -45,6 +45,10 @@ def command(
     ] = None,
     rule_updates: Annotated[int, typer.Option(min=0, help="Updates of each shrinkage rule.")] = 300,
     refiner_updates: Annotated[int, typer.Option(min=0, help="Updates of each refiner.")] = 1000,
+    blotch_updates: Annotated[
+        int,
+        typer.Option(min=0, help="Updates of the steps that remove blotches of measured noise."),
+    ] = 0,
     rate: Annotated[
         float | None, options.amount("Scales the learning rates: 1 with --scratch, else 0.2.")
     ] = None,
@@ -96,14 +100,28 @@ def command(
             gains = "grey {:+.3f} dB, colour {:+.3f} dB on validation".format(*status.gains)
             progress.update(status.done, status.rounds, gains)
 
+        def report_blotches(done: int) -> None:
+            if done % 100 == 0 or done == blotch_updates:
+                progress.update(done, blotch_updates, "blotches")
+
         if not first.applies(output, recipe):
             shots = [] if pairs is None else read_pairs(pairs, SCENE)
             source = Source(photos, shots, gauges.load(gauge or gauges.SHIPPED))
-            train(source, held_out, output, recipe, choose_device(device), report)
-        elif pairs or gauge:
+            train(
+                source,
+                held_out,
+                output,
+                recipe,
+                choose_device(device),
+                report,
+                blotch_updates,
+                report_blotches,
+            )
+        elif pairs or gauge or blotch_updates:
             raise ValueError(
-                "--pairs and --gauge need a network that reads the noise's map, but the start file "
-                "or the checkpoint is for white noise. Leave them out, or start from other weights."
+                "--blotch-updates, --pairs and --gauge need a network that reads the noise's map, but "
+                "the start file or the checkpoint is for white noise. Leave them out, or start from "
+                "other weights."
             )
         else:
             first.train(photos, held_out, output, recipe, choose_device(device), report)

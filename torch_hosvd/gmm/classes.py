@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 from torch_hosvd import ops, tiling
 from torch_hosvd.gmm import kmeans
+from torch_hosvd.gmm.low_rank import QUICK, LowRank, reduced
 from torch_hosvd.gmm.mixture import PatchGMM
 from torch_hosvd.tiling import Tile
 
@@ -19,8 +20,11 @@ BRIGHTNESS = 1000.0  # to k-means, black and white are as far apart as this many
 
 
 @torch.no_grad()
-def classify(image: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
-    """Label each patch of an ``(H, W)`` image on the prior's scale: ``(H − p + 1, W − p + 1)``."""
+def classify(image: Tensor, prior: PatchGMM, sigma: float, rank: int = QUICK) -> Tensor:
+    """Label each patch of an ``(H, W)`` image on the prior's scale: ``(H − p + 1, W − p + 1)``.
+
+    Only the ``rank`` leading directions of each component are told apart.
+    """
     patches = ops.patch_view(image[None, None], prior.patch_size).movedim(
         3, 1
     )  # (1, 1, ·, ·, p, p)
@@ -28,7 +32,7 @@ def classify(image: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
     firsts = itertools.count(step=len(prior.weights) * MOST_CLUSTERS)
 
     def job(tile: Tile) -> Tensor:
-        classes = _classify_tile(tile.crop(patches)[0, 0].flatten(2), prior, sigma)
+        classes = _classify_tile(tile.crop(patches)[0, 0].flatten(2), reduced(prior, rank), sigma)
         return next(firsts) + classes[None, None]
 
     tiles = Tile.of_cells(labels, 1).split(SIDE**2, stretch=False)
@@ -57,10 +61,10 @@ def merge_small(scores: Tensor) -> Tensor:
     return labels
 
 
-def _classify_tile(patches: Tensor, prior: PatchGMM, sigma: float) -> Tensor:
+def _classify_tile(patches: Tensor, prior: LowRank, sigma: float) -> Tensor:
     shape, patches = patches.shape[:2], patches.flatten(0, 1)
     brightness = patches.mean(1, keepdim=True)
-    classes = merge_small(prior(patches - brightness, sigma))
+    classes = merge_small(prior.scores(patches - brightness, sigma))
     places = torch.cartesian_prod(
         *(torch.arange(n, device=patches.device).to(patches) for n in shape)
     )

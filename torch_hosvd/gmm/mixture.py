@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosvd import weights as files
-from torch_hosvd.ops.checks import check_positive
+from torch_hosvd.gmm.low_rank import LowRank
+from torch_hosvd.ops.checks import check_integer, check_positive
 
-FORMAT, FORMAT_VERSION = "patch-gmm", 1
+FORMAT, FORMAT_VERSION = "patch-gmm", 2
 CHUNK = 1 << 20  # whitened values held at once on the CPU; other devices take 64 times as many
 
 
@@ -99,14 +100,31 @@ class PatchGMM(nn.Module):
         """Each patch's most likely component: ``(...)``."""
         return self(patches, sigma).argmax(-1)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it as a safetensors file, whole or not at all."""
-        files.save(path, FORMAT, FORMAT_VERSION, self.state_dict())
+    def save(self, path: str | os.PathLike[str], *, rank: int | None = None) -> None:
+        """Write it as a safetensors file, whole or not at all.
+
+        With a ``rank``, each covariance keeps that many directions, in half precision, and the mean
+        variance of the others. Without one nothing is lost, and every release reads the file.
+        """
+        if rank is None:
+            files.save(path, FORMAT, 1, self.state_dict())
+            return
+        check_integer("rank", rank)
+        small = LowRank.of(self, rank)
+        scales = small.directions.abs().amax((1, 2), keepdim=True).clamp_min(1e-30)
+        small = small._replace(directions=(small.directions / scales).half())
+        files.save(path, FORMAT, FORMAT_VERSION, small._asdict() | {"scales": scales})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "PatchGMM":
         """Read a file from :meth:`save` or ``torch-hosvd train-gmm``."""
-        return cls(**files.load(path, FORMAT, FORMAT_VERSION).tensors)
+        tensors, _, version = files.load(path, FORMAT, FORMAT_VERSION)
+        if version == 1:
+            return cls(**tensors)
+        tensors["directions"] = tensors["directions"] * tensors.pop("scales")
+        small = LowRank(**tensors)
+        scale_tril = torch.linalg.cholesky(small.covariances()).float().contiguous()
+        return cls(small.weights, small.means, scale_tril)
 
     @classmethod
     def shipped(cls, patch_size: int = 7) -> "PatchGMM":

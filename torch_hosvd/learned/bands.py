@@ -42,7 +42,8 @@ class Subspace(NamedTuple):
         mean, given = seen.mean((0, 2, 3), keepdim=True), unit is not None
         unit = _band_noise(seen).to(x) if unit is None else unit
         live = (unit.flatten() > 0).cpu()
-        even = ((seen - mean) / unit.detach().cpu())[:, live]
+        even = seen.sub_(mean).div_(unit.detach().cpu())
+        even = even if live.all() else even[:, live]
         found, excess = _leading(even) if live.any() else (even.new_zeros(0, 1), 1.0)
         basis = found.new_zeros(len(live), found.shape[1]).index_put_((live,), found)
         return cls(
@@ -67,9 +68,10 @@ class Subspace(NamedTuple):
             inside = _mixed(even, self.basis)
             change = _mixed(denoised - inside, self.basis.mT)
             if missed is not None:
-                outside = even - _mixed(inside, self.basis.mT) - _mixed(denoised, missed)
-                noise = outside - _rare(outside, inside.detach().mean(1), free)
-                change = change - noise * min(1, strength**2 / self.excess)
+                known = torch.cat([inside, denoised], 1), torch.cat([self.basis.mT, missed])
+                outside = even - _mixed(*known)
+                noise = _common(outside, inside.detach().mean(1), free)
+                change = change.sub(noise, alpha=min(1, strength**2 / self.excess))
             return x + change * self.unit
 
         return _by_tiles(job, torch.empty_like(x), x, denoised)
@@ -95,13 +97,13 @@ class Subspace(NamedTuple):
 
 
 def _sampled(x: Tensor) -> Tensor:
-    """Strips of eight rows, spread evenly, in float64 on the CPU."""
+    """A copy of strips of eight rows, spread evenly, in float64 on the CPU."""
     step = math.ceil(x[:, 0].numel() / min(_SAMPLE, 64 * _SAMPLE // x.shape[1]))
     if step > 1 and x.shape[2] >= 8:
         x = x.unfold(2, 8, 8).permute(0, 2, 1, 4, 3)
         chosen = torch.arange(0, x.shape[:2].numel(), step, device=x.device)
         x = x[chosen // x.shape[1], chosen % x.shape[1]]
-    return x.cpu().double()
+    return x.cpu().to(torch.float64, copy=True)
 
 
 def _band_noise(x: Tensor) -> Tensor:
@@ -134,8 +136,9 @@ def _leading(even: Tensor) -> tuple[Tensor, float]:
     bands = even.shape[1]
     rest, found, floor = torch.eye(bands, dtype=even.dtype, device="cpu"), list[Tensor](), 1.0
     for side in (min(n, *even.shape[2:]) for n in (4, 2, 1)):  # weak signal stands out in means
-        pixels = rest.mT @ (side * F.avg_pool2d(even, side)).transpose(0, 1).flatten(1)
-        values, vectors = torch.linalg.eigh(pixels @ pixels.mT / pixels.shape[1])
+        pixels = (F.avg_pool2d(even, side) if side > 1 else even).transpose(0, 1).flatten(1)
+        covariance = pixels @ pixels.mT * (side**2 / pixels.shape[1])
+        values, vectors = torch.linalg.eigh(rest.mT @ covariance @ rest)
         if not len(values):
             break
         floor = min(max(float(values.median()), 1.0), 2.0) if len(values) > 12 else 1.0
@@ -154,8 +157,8 @@ def _leading(even: Tensor) -> tuple[Tensor, float]:
     return basis @ ops.dct_basis(basis.shape[1], basis).mT, floor
 
 
-def _rare(outside: Tensor, brightness: Tensor, free: int) -> Tensor:
-    """What is too strong for noise with ``free`` degrees of freedom: in means of 3×3, then in pixels."""
+def _common(outside: Tensor, brightness: Tensor, free: int) -> Tensor:
+    """All but what is too strong for noise of ``free`` degrees of freedom, in 3×3 pixels or in one."""
 
     def energy(x: Tensor) -> Tensor:
         return x.detach().square().sum(1, keepdim=True) / free
@@ -167,12 +170,12 @@ def _rare(outside: Tensor, brightness: Tensor, free: int) -> Tensor:
     usual = usual.to(outside)
     limit = (1 - 2 / (9 * free) + _RARE * math.sqrt(2 / (9 * free))) ** 3  # Wilson and Hilferty
 
-    def kept(x: Tensor, ratio: Tensor) -> Tensor:
-        return x * ((ratio / limit - 1) * 10 + 0.5).clamp(0, 1) * (1 - 1 / ratio.clamp_min(1))
+    def kept(ratio: Tensor) -> Tensor:
+        return ((ratio / limit - 1) * 10 + 0.5).clamp(0, 1) * (1 - 1 / ratio.clamp_min(1))
 
-    means = F.avg_pool2d(outside, 3, 1, 1)
-    wide = kept(means, 9 * energy(means) / usual)
-    return wide + kept(outside - wide, energy(outside - wide) / usual)
+    means = pooling.box(outside, 3, "constant")
+    rest = outside - means * kept(9 * energy(means) / usual)
+    return rest * (1 - kept(energy(rest) / usual))
 
 
 def _mixed(x: Tensor, matrix: Tensor) -> Tensor:

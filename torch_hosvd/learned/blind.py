@@ -18,17 +18,15 @@ def remove_noise(
     network: channels.Network,
     x: Tensor,
     noise: NoiseMap,
-    strength: float,
+    limits: context.Limits,
     dtype: torch.dtype,
     stacked: bool = False,
 ) -> Tensor:
     """Denoise floating ``(B, C, H, W)`` by a network that works in ``dtype``.
 
     Lone spikes and constant areas come back as they are, and the spikes take no part. Images that are
-    ``stacked`` share one map.
+    ``stacked`` share one map. The result has the precision of the map's unit.
     """
-    seen = sample(x.detach())
-    limits = context.Limits.of(ops.sheet(seen) if stacked else seen)
 
     def job(tile: Tile) -> Tensor:
         raw, own = tile.crop(x).to(noise.axes.unit.dtype), noise.select(tile.images)
@@ -39,13 +37,20 @@ def remove_noise(
         noisy = own.axes.components(
             torch.where(usual, raw, calm) if x.requires_grad else calm, dtype
         )
-        deviation = strength * own.deviation(noisy.detach(), tile.corner, tile.size)
+        deviation = own.deviation(noisy.detach(), tile.corner, tile.size)
         level, features = context.describe(calm, own.axes, deviation, limits.select(tile.images))
         change = channels.run(network, noisy, level, features, own.axes.basis, stacked) - noisy
-        change = own.axes.change(change * own.field.flatten(2).any(2)[..., None, None]) * live
+        change = own.axes.change(change * own.noisy_components()) * live
         return raw + change + _lost_mean(change, deviation, own.axes.basis).to(raw) * live
 
-    return tiling.stitch(tiling.in_turn(job, steps.parts(x, stacked)), torch.empty_like(x))
+    result = torch.empty_like(x, dtype=noise.axes.unit.dtype)
+    return tiling.stitch(tiling.in_turn(job, steps.parts(x, stacked)), result)
+
+
+def limits_of(x: Tensor, stacked: bool) -> context.Limits:
+    """The limits of each image, or of a whole stack."""
+    seen = sample(x.detach())
+    return context.Limits.of(ops.sheet(seen) if stacked else seen)
 
 
 def helpful_axis(x: Tensor, noise: NoiseMap) -> str:

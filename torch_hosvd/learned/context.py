@@ -42,13 +42,16 @@ class Limits(NamedTuple):
         return Limits(*(x.narrow(0, images.start, len(images)) for x in self))
 
 
-def describe(x: Tensor, axes: Axes, deviation: Tensor, limits: Limits) -> tuple[Tensor, Tensor]:
+def describe(
+    x: Tensor, axes: Axes, deviation: Tensor, limits: Limits, coarse: bool = False
+) -> tuple[Tensor, Tensor]:
     """The level, ``(B, C, H, W)``, and the context, ``(B, C, NOISE + CLIPPING, h, w)``.
 
     The level is the root mean square over the scales of ``deviation``. The context holds each
     scale against it, the level against the leading component's, a 1 that tells measured noise from
     a sigma that was given, and the directions in which the two limits would shift the mean. A tone
     curve or clipping makes a noisy shot darker than the mean of many, and only these show how.
+    If ``coarse``, the level that is returned is that of the two coarsest scales.
     """
     first, *rest = deviation.square().unbind(2)
     level = (sum(rest, first) / deviation.shape[2]).sqrt().clamp_min(LEAST_LEVEL)
@@ -70,6 +73,8 @@ def describe(x: Tensor, axes: Axes, deviation: Tensor, limits: Limits) -> tuple[
     # A component without noise is empty, and looks like one that is not there.
     noisy = deviation.flatten(2).any(2).view(*level.shape[:2], 1, 1)
     features = torch.cat([profile, others], dim=2) * noisy.unsqueeze(2)
+    if coarse:
+        level = (torch.hypot(*deviation.unbind(2)[2:]) / math.sqrt(2)).clamp_min(LEAST_LEVEL)
     return enlarged(torch.where(noisy, level, 1), CELL, x), features
 
 

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torch_hosvd.backends import Backend
-from torch_hosvd.learned.refiner import Layer, _box, _halved
+from torch_hosvd.learned.refiner import Layer
+from torch_hosvd.noise.pooling import box, halved
 
 REACHES = (1, 3, 8)  # frames on each side
 WIDTH = 24
@@ -40,9 +41,9 @@ class Fusion(nn.Module):
         unit = 1 if level is None else level[frames.start : frames.stop]
         moves = [(_mean(result, frames, reach) - own) / unit for reach in REACHES]
         missed = (_mean(noisy, frames, REACHES[-1]) - own) / unit - moves[-1]
-        moves = [move.clamp(-3, 3) for move in (*moves, missed, _box(missed, 3))]
+        moves = [move.clamp(-3, 3) for move in (*moves, missed, box(missed, 3))]
         with torch.no_grad():
-            told = _statistics(moves, (removed - own) / unit, (own - _box(own, 3)) / unit)
+            told = _statistics(moves, (removed - own) / unit, (own - box(own, 3)) / unit)
             told = F.pad(told, (0, 0, 0, 0, 0, 1), value=backend.along == "Z")
         x = told.to(backend.network_dtype(own), memory_format=backend.memory_format)
         x = self.entry(x, backend).relu_()
@@ -64,11 +65,11 @@ def _mean(x: Tensor, frames: range, reach: int) -> Tensor:
 def _statistics(moves: list[Tensor], removed: Tensor, detail: Tensor) -> Tensor:
     """At half size: how large each move is near and far, and how far the frame's own data bear it out."""
     removed = removed.clamp(-4, 4)
-    pairs = [(x, x) for x in (*moves, removed, detail.clamp(-30, 30), _box(removed, 3))]
+    pairs = [(x, x) for x in (*moves, removed, detail.clamp(-30, 30), box(removed, 3))]
     pairs += [(move, removed) for move in moves]
-    fine = _halved(torch.stack([(a * b).mean(1) for a, b in pairs], 1))
-    near = _box(fine, 3)
-    far = F.interpolate(_box(_halved(_halved(fine)), 3), scale_factor=4, mode="bilinear")
+    fine = halved(torch.stack([(a * b).mean(1) for a, b in pairs], 1))
+    near = box(fine, 3)
+    far = F.interpolate(box(halved(halved(fine)), 3), scale_factor=4, mode="bilinear")
     logs = [(x[:, :_ENERGIES] + 1e-3).log() / 2 + 1.5 for x in (fine, near, far)]
     agreements = (
         scale * x[:, _ENERGIES:] / (x[:, :_MOVES] + 1e-3).sqrt()

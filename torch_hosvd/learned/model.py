@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_hosvd import ops
 from torch_hosvd.core.denoiser import StagedDenoiser
-from torch_hosvd.learned import bands, blind, files
+from torch_hosvd.learned import bands, blind, blotches, files
 from torch_hosvd.learned.network import Network, Plan
 from torch_hosvd.legacy import version1
 from torch_hosvd.names import PRESETS
@@ -104,8 +104,14 @@ class LearnedHOSVD(StagedDenoiser):
             return self.steps(noisy, own._engine(noisy), level, features)
 
         with ops.full_precision(x):
-            dtype = self._working_dtype(x, x)
-            return blind.remove_noise(network, x, noise, strength, dtype, bool(self._along))
+            dtype, stacked = self._working_dtype(x, x), bool(self._along)
+            noise, limits = noise.times(strength), blind.limits_of(x, stacked)
+            result = blind.remove_noise(network, x, noise, limits, dtype, stacked)
+            if further := self.steps.for_blotches:
+                backend = self._on_stack("")._engine(x)
+                noise = noise.times(blotches.IN_STACKS if stacked else 1)
+                result = blotches.weakened(further, x, result, noise, limits, dtype, backend)
+            return result.to(x.dtype)
 
     def _hold(self, network: Network) -> None:
         self.steps = network

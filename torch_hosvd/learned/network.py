@@ -20,6 +20,11 @@ class Network(nn.Module):
         """Whether it is given many channels as ``bands.Subspace``. Older weights keep their results."""
         return False
 
+    @property
+    def for_blotches(self) -> list[Any]:
+        """The steps for ``blotches.weakened``, if it has any."""
+        return []
+
     @classmethod
     def from_plan(cls, plan: Plan) -> Self:
         """Build it with all parameters zero."""

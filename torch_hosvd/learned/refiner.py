@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned.context import CLIPPING, NOISE
+from torch_hosvd.noise.pooling import box, halved
 
 SLOTS = 3  # channels that are seen together
 CELL = 8  # pixels along a side of the coarsest level's cell
@@ -177,22 +178,22 @@ def _inputs(
     context: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """Differences between pixels, ``(B, C, N, H, W)``, and between wider means at a quarter of that."""
-    halved = _halved(estimate)
-    local = _box(halved, 3).unsqueeze(3).unsqueeze(5)
+    half = halved(estimate)
+    local = box(half, 3).unsqueeze(3).unsqueeze(5)
     detail = (estimate.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)) - local).view(estimate.shape)
     removed = noisy - estimate
     pixels = torch.stack([detail, removed, *([] if pilot is None else [pilot - estimate])], dim=2)
 
-    quarter = _halved(halved)
-    near = _box(quarter, 3)
+    quarter = halved(half)
+    near = box(quarter, 3)
     wide = [
         2 * (quarter - near),
-        4 * (near - _box(_box(near, 3), 5)),
-        8 * _box(_halved(_halved(removed)), 3),
+        4 * (near - box(box(near, 3), 5)),
+        8 * box(halved(halved(removed)), 3),
     ]
     bands = torch.stack(wide, dim=2)
     if level is not None:
-        pixels, bands = pixels / level.unsqueeze(2), bands / _halved(_halved(level)).unsqueeze(2)
+        pixels, bands = pixels / level.unsqueeze(2), bands / halved(halved(level)).unsqueeze(2)
     bands = (
         F.pad(bands, (0, 0, 0, 0, 0, CLIPPING))
         if context is None
@@ -217,22 +218,3 @@ def _doubled(x: Tensor, skip: Tensor) -> Tensor:
     x = x.permute(0, 2, 3, 1).unflatten(3, (2, 2 * features)).transpose(2, 3)
     total = skip.permute(0, 2, 3, 1).reshape(x.shape) + x
     return total.reshape(batch, height, width, features).permute(0, 3, 1, 2)
-
-
-def _halved(x: Tensor) -> Tensor:
-    """Means of 2×2 pixels. Like :func:`_box`, this is several times faster than ``avg_pool2d``."""
-    if not x.is_cpu:  # elsewhere it is the number of calls that counts
-        return F.avg_pool2d(x, 2)
-    for dim in (2, 3):
-        x = torch.add(*x.unflatten(dim, (-1, 2)).unbind(dim + 1))
-    return x / 4
-
-
-def _box(x: Tensor, side: int) -> Tensor:
-    x = F.pad(x, (side // 2,) * 4, mode="replicate")
-    if not x.is_cpu:
-        return F.avg_pool2d(x, side, 1)
-    for dim in (2, 3):
-        first, *rest = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
-        x = sum(rest, first)
-    return x / side**2

@@ -37,10 +37,11 @@ class Plan(NamedTuple):
     prior: Sequence[float]  # see LearnedRule
     refiner: Sequence[int]  # see Shape
     stacks: bool = False  # whether it has weights that adapt it to stacks
+    blotches: int = 0  # the steps like it that it holds for blotches.py: only a first one has any
 
     def stored(self) -> dict[str, Any]:
         """Its fields, but for those that were added later and are not in use."""
-        return {k: v for k, v in self._asdict().items() if k != "stacks" or v}
+        return {k: v for k, v in self._asdict().items() if v or k not in self._field_defaults}
 
 
 #: The plan of networks that are trained from scratch.
@@ -64,6 +65,21 @@ class Step(nn.Module):
         self.refiner = Refiner(*shapes, plan.stacks)
         if plan.stacks:
             self.stack_offsets, self.fusion = LearnedRule(*settings), Fusion()
+        if plan.blotches:
+            self.blotches = self._plain(plan.blotches)
+
+    def with_blotches(self, count: int) -> nn.Module:
+        """Its steps for blotches. If it has none, it gets that many copies of itself."""
+        if not self.plan.blotches:
+            copies = self._plain(count).to(self.refiner.exit.weight)
+            for copy in copies:
+                copy.load_state_dict(self.state_dict(), strict=False)
+            self.blotches, self.plan = copies, self.plan._replace(blotches=count)
+        return self.blotches
+
+    def _plain(self, count: int) -> nn.ModuleList:
+        plan = self.plan._replace(stacks=False, blotches=0)
+        return nn.ModuleList(Step(plan, None) for _ in range(count))
 
     @property
     def rules(self) -> list[LearnedRule]:
@@ -144,6 +160,10 @@ class Steps(nn.ModuleList, network.Network):
     def takes_subspace(self) -> bool:
         return self[0].plan.stacks
 
+    @property
+    def for_blotches(self) -> list[Any]:
+        return list(self[0].blotches) if self[0].plan.blotches else []
+
     def channel_basis(self, noisy: Tensor) -> Tensor:
         return ops.principal_basis(noisy, lag=2)
 
@@ -162,22 +182,24 @@ class Steps(nn.ModuleList, network.Network):
                 tile.crop(noisy), None if level is None else tile.crop(level), None, backend
             )
 
-        return tiling.stitch(
-            tiling.in_turn(job, parts(noisy, bool(backend.along))), torch.empty_like(noisy)
-        )
+        results = tiling.in_turn(job, parts(noisy, bool(backend.along)))
+        result = tiling.stitch(results, torch.empty_like(noisy))
+        if backend.needs_gradient:  # so that every parameter gets one
+            result = result + 0 * sum(p.sum() for s in self.for_blotches for p in s.parameters())
+        return result
 
     def _part(
         self, noisy: Tensor, level: Tensor | None, features: Tensor | None, backend: Backend
     ) -> Tensor:
         height, width = noisy.shape[2:]
-        noisy = _in_whole_cells(noisy, CELL)
+        noisy = in_whole_cells(noisy, CELL)
         if level is not None:
-            level = _in_whole_cells(level, CELL).clamp_min(context.LEAST_LEVEL)
+            level = in_whole_cells(level, CELL).clamp_min(context.LEAST_LEVEL)
         if features is None and backend.needs_gradient:  # so that every parameter gets a gradient
             cells = (n // CONTEXT_CELL for n in noisy.shape[2:])
             features = noisy.new_zeros(*noisy.shape[:2], context.NOISE + context.CLIPPING, *cells)
         elif features is not None:
-            features = _in_whole_cells(features.flatten(1, 2), CELL // CONTEXT_CELL)
+            features = in_whole_cells(features.flatten(1, 2), CELL // CONTEXT_CELL)
             features = features.unflatten(1, (noisy.shape[1], -1))
         pilot: Tensor | None = None
         carried: Features | None = None
@@ -212,7 +234,7 @@ def parts(x: Tensor, stacked: bool = False) -> list[Tile]:
     return [replace(tile, images=whole.images) for tile in first]
 
 
-def _in_whole_cells(x: Tensor, side: int) -> Tensor:
+def in_whole_cells(x: Tensor, side: int) -> Tensor:
     bottom, right = (-length % side for length in x.shape[2:])
     if not (bottom or right):
         return x.contiguous()

@@ -92,6 +92,10 @@ class NoiseMap(NamedTuple):
         field = down.mT @ self.field.to(brightness) @ across
         return field * logs.view(field.shape).exp()
 
+    def noisy_components(self) -> Tensor:
+        """``(B, C, 1, 1)``: which components have any noise."""
+        return self.field.flatten(2).any(2)[..., None, None]
+
     def times(self, factor: Tensor | float) -> "NoiseMap":
         """The map of noise that is stronger by a factor."""
         return self._replace(field=self.field * factor)

@@ -1,7 +1,10 @@
 """Weighted means over the cells of ``(N, F, h, w)`` maps: by place, and by brightness."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 KNOTS = 12
 
@@ -46,3 +49,23 @@ def alike(x: Tensor, hats: Tensor) -> Tensor:
     """Sums over the cells of like brightness."""
     hats = hats.to(x.dtype)
     return (x.flatten(2) @ hats.mT @ hats).view(x.shape)
+
+
+def halved(x: Tensor) -> Tensor:
+    """Means of 2×2 pixels. Like :func:`box`, this is several times faster than ``avg_pool2d``."""
+    if not x.is_cpu:  # elsewhere it is the number of calls that counts
+        return F.avg_pool2d(x, 2)
+    for dim in (2, 3):
+        x = torch.add(*x.unflatten(dim, (-1, 2)).unbind(dim + 1))
+    return x / 4
+
+
+def box(x: Tensor, side: int, border: str = "replicate") -> Tensor:
+    """The mean of the square of an odd side around each pixel."""
+    x = F.pad(x, (side // 2,) * 4, border)
+    if not x.is_cpu:
+        return F.avg_pool2d(x, side, 1)
+    for dim in (2, 3):
+        first, *rest = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
+        x = reduce(Tensor.add_, rest[1:], first + rest[0])
+    return x.div_(side**2)

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import sys
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +14,9 @@ from torch_hosvd import backends, ops
 from torch_hosvd.core.denoiser import StagedDenoiser
 from torch_hosvd.gmm import PatchGMM
 from torch_hosvd.gmm.classes import classify, label_map
+from torch_hosvd.gmm.filtering import refiltered
 from torch_hosvd.gmm.grouping import ClassFirst, SameClass
+from torch_hosvd.gmm.low_rank import QUICK
 from torch_hosvd.ops.checks import check_choice, check_integer
 from torch_hosvd.stage import Grouping, Nearest, Stage
 from torch_hosvd.stage.adaptive import AdaptiveThreshold
@@ -21,6 +24,7 @@ from torch_hosvd.stage.adaptive import AdaptiveThreshold
 CONTRAST = 50.0  # the standard deviation of a typical photograph, on the 0-255 scale
 RADIUS = 24
 SPARE = 32  # candidates beyond a group's size, among which the classes choose
+PRIOR_SHARE = 0.35  # of the priors' own estimate in the result's brightness
 STRENGTH = {"hard": 2.9 * math.sqrt(2), "soft": 2 * math.sqrt(2)}
 
 
@@ -68,8 +72,9 @@ class IterativeHOSVD(StagedDenoiser):
 
     Args:
         grouping: ``"nearest"`` takes the patches that are most alike. ``"gmm"`` favours, among
-            those, the ones in the reference's class. ``"gkglm"`` is the paper's: the members of
-            the class that are nearest in position, however alike.
+            those, the ones in the reference's class, and with the tuned settings blends in the
+            prior's own estimate. ``"gkglm"`` is the paper's: the members of the class that are
+            nearest in position, however alike.
         threshold: ``"soft"`` shrinks the coefficients that it keeps, as the paper does. ``"hard"``
             leaves them whole, as the authors' program does; its rounds magnify rounding errors.
         settings: ``"tuned"``, or ``"paper"`` for the published ones.
@@ -88,6 +93,9 @@ class IterativeHOSVD(StagedDenoiser):
         >>> bool(IterativeHOSVD()(noisy, sigma=0.1).std() < 0.02)
         True
     """
+
+    # As pickles of release 0.1.0 have it: no blend with the prior's estimate, and classes at full rank.
+    _blends, _rank = False, sys.maxsize
 
     def __init__(
         self,
@@ -113,6 +121,7 @@ class IterativeHOSVD(StagedDenoiser):
         self.settings = settings
         self.patch_size = patch_size
         self.prior = None if prior is None else os.fspath(prior)
+        self._blends, self._rank = settings == "tuned" and grouping == "gmm", QUICK
         # In a list, not submodules: half() would ruin them, and they are no state to train.
         self._priors = [self._read_prior(schedule) for schedule in SCHEDULES[settings, threshold]]
 
@@ -153,7 +162,9 @@ class IterativeHOSVD(StagedDenoiser):
             left = schedule.gamma * _noise_left(noisy - current, level) if n else noisy.new_ones(())
             if prior is not None and n in schedule.classed:
                 unit = sigma / 255
-                labels = classify(current[0, 0] * unit, prior, float(left.detach()) * unit)
+                labels = classify(
+                    current[0, 0] * unit, prior, float(left.detach()) * unit, self._rank
+                )
             rule = AdaptiveThreshold(
                 STRENGTH[self.threshold] * (1.0 if n else schedule.first),
                 soft=self.threshold == "soft",
@@ -165,7 +176,17 @@ class IterativeHOSVD(StagedDenoiser):
             if tuned:  # a moving grid, and stacks less their mean
                 stage = replace(stage, shift=3 * n % stride, pedestal=0.0)
             estimate = stage(current / left, backend, level=level) * left
-        return estimate
+        if prior is None or not self._blends:
+            return estimate
+        own = self.prior is not None or self.patch_size is not None
+        planes = noisy.narrow(1, 0, 1), estimate.narrow(1, 0, 1)
+        others = [
+            refiltered(*planes, level, each, sigma / 255, shift)
+            for shift, each in enumerate([prior] if own else map(_shipped, (9, 7)))
+            if min(noisy.shape[2:]) >= each.patch_size
+        ]
+        brightness = planes[1].lerp(torch.stack(others).mean(0), PRIOR_SHARE)
+        return torch.cat([brightness, estimate[:, 1:]], 1)
 
     def _grouping(self, size: int, classes: Tensor | None) -> Grouping:
         if classes is None:

@@ -16,9 +16,9 @@ from torch_hosvd.stage.motion import PITCH, neighbours
 from torch_hosvd.tiling import Tile
 
 SIDE = 5  # of the window of candidates in each other frame
-OWN = 3  # such windows along each side of the search in the reference's own frame
-FURTHEST = 48  # the most pixels that motion is followed over
-_HOME = 1.25  # the factor on distances within a frame: nearby patches share their pixels' noise
+OWN = (2, 5)  # such windows along each side of the search at home: in a volume, and in a clip
+FURTHEST = 96  # the most pixels that motion is followed over
+_HOME = 1.1  # the factor on distances within a frame: nearby patches share their pixels' noise
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Following:
 
     @property
     def radius(self) -> int:
-        return OWN * SIDE + (0 if self.moves is None else FURTHEST)
+        return OWN[0] * SIDE if self.moves is None else FURTHEST + SIDE
 
     def __call__(
         self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
@@ -76,7 +76,8 @@ class Following:
             return first + side * torch.arange(count, device=device)
 
         tops, lefts = (
-            around(at, n, min(OWN, n // side)) for at, n in zip((y, x), places, strict=True)
+            around(at, n, min(OWN[self.moves is not None], n // side))
+            for at, n in zip((y, x), places, strict=True)
         )
         near = ((home + tops).unsqueeze(4) * width + lefts.unsqueeze(3)).flatten(3)
         down, across = self._moves(tile) if self.moves is not None else (0, 0)

@@ -4,14 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd import ops
 from torch_hosvd.backends import Backend
 
 SPAN = 9  # the frames that a group draws from, its own included
 SHRINK = (
     3  # motion is sought in frames this many times smaller, whose noise is as many times weaker
 )
-BLOCK, STEP, SWEEP = 8, 4, 15  # there: a block's side, their distance, and the side of a search
+BLOCK, STEP, SWEEP = 8, 4, 23  # there: a block's side, their distance, and the side of a search
 PITCH = SHRINK * STEP
 _INERTIA = 0.01  # the share that each pixel off the expected place adds to a block's distance
 
@@ -34,10 +33,13 @@ def motion(guide: Tensor, backend: Backend) -> Tensor:
     It is read from the leading channel of ``(F, C, H, W)``. Each search starts from the speed so far.
     """
     small = F.avg_pool2d(guide.narrow(1, 0, 1), min(SHRINK, *guide.shape[2:]), ceil_mode=True)
-    small = F.pad(ops.at_least(small, SWEEP), (BLOCK // 2,) * 4, "replicate")
+    small = F.pad(small, ((BLOCK + SWEEP) // 2,) * 4, "replicate")  # so that each search is centred
     (count, _, height, width), device = small.shape, guide.device
     sheet, frames = small.reshape(1, -1, width), neighbours(range(count), count, device)
-    rows, columns = (torch.arange(0, n - BLOCK + 1, STEP, device=device) for n in (height, width))
+    rows, columns = (
+        torch.arange(SWEEP // 2, n - BLOCK - SWEEP // 2 + 1, STEP, device=device)
+        for n in (height, width)
+    )
     place = torch.stack(torch.meshgrid(rows, columns, indexing="ij"), 2).expand(count, -1, -1, -1)
     off = (torch.arange(SWEEP, device=device) - SWEEP // 2).to(small.dtype)
     penalty = 1 + _INERTIA * torch.hypot(off, off.view(1, -1, 1))

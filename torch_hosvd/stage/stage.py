@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor, nn
 
@@ -73,8 +73,10 @@ class Stage:
         if not (engine.along and len(noisy) > 1 and isinstance(grouping, Nearest)):
             return self._sweep(engine, grouping, *inputs)
         if engine.along == "Z" and len(noisy) >= p:
-            sweep = functools.partial(self._sweep, engine, Following(grouping, None))
-            return volumes.from_all_sides(sweep, *inputs)
+            # The views from the side add to the first, so their references need not overlap.
+            stages, following = (self, replace(self, stride=p)), Following(grouping, None)
+            first, side = (functools.partial(own._sweep, engine, following) for own in stages)
+            return volumes.from_all_sides(first, side, *inputs)
         moves = motion.motion(noisy if pilot is None else pilot, engine)
         return self._sweep(engine, Following(grouping, moves), *inputs)
 

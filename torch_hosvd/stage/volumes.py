@@ -13,12 +13,13 @@ _SIDES = ((2, 1, 0, 3), (3, 1, 2, 0))  # each is its own inverse
 
 def from_all_sides(
     run: Callable[..., Tensor],
+    run_from_side: Callable[..., Tensor],
     noisy: Tensor,
     pilot: Tensor | None,
     level: Tensor | None,
     context: Tensor | None,
 ) -> Tensor:
-    """Average a stage over the ways to slice ``(Z, C, H, W)``. ``run`` takes the other arguments."""
+    """Average a stage over the ways to slice ``(Z, C, H, W)``. Each run takes the tensors."""
     result = run(noisy, pilot, level, context)
     if min(len(noisy), *noisy.shape[2:]) < LEAST_SIDE or not (weight := _weight(result.detach())):
         return result
@@ -29,7 +30,7 @@ def from_all_sides(
             dim, length = order[0] + 1, noisy.shape[order[0]]
             cells = torch.arange(length, device=noisy.device) * context.shape[dim] // length
             told = context.transpose(0, dim).index_select(0, cells)
-        result = result.add(run(*turned, told).permute(order), alpha=weight)
+        result = result.add(run_from_side(*turned, told).permute(order), alpha=weight)
     return result / (1 + 2 * weight)
 
 

@@ -28,7 +28,7 @@ NOISES = {
     "correlated": ((0.0, 0.0), simulation.correlated),
     "camera": ((0.0, 0.0), simulation.camera),
 }
-REAL = 0.28  # the share of measured scenes that come from real pairs, if there are any
+REAL = 0.33  # the share of measured scenes that come from real pairs, if there are any
 STACK_EVERY, STACK_CROP = 3, 40  # updates; pixels
 _SMOOTHER = HOSVD(group_size=8, search_radius=7, wiener=False)
 
@@ -151,7 +151,7 @@ def measured(shots: Shots, gauge: Gauge, rng: Rng) -> list[Examples]:
     deviation = found.deviation(noisy) * math.exp(rng.normal(0, 0.03))
     level, features = context.describe(x, found.axes, deviation, context.Limits.of(x))
     metric = found.axes.basis.mT * found.axes.unit.view(1, 1, -1)
-    crops, live = [], found.field.flatten(2).any(2)[..., None, None]
+    crops, live = [], found.noisy_components()
     for top, left in torch.cartesian_prod(*[torch.arange(0, x.shape[2], CROP)] * 2).tolist():
         truth, shot, own = [
             y[..., top : top + CROP, left : left + CROP].clone() for y in (clean, noisy, level)

@@ -47,7 +47,7 @@ def scene(
 
 def graphic(photos: Sequence[Tensor], size: int, channels: int, rng: Rng) -> Tensor:
     """A scene that a computer drew."""
-    maker = (_blocks, _blocks, _page, _periodic, _drawing)[int(rng.integers(5))]
+    maker = (_blocks, _blocks, _page, _page, _periodic, _drawing)[int(rng.integers(6))]
     return turn(
         maker(photos, size, rng).expand(3, -1, -1)[:channels].clamp(0, 1), int(rng.integers(8))
     )

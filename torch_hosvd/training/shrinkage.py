@@ -20,6 +20,7 @@ from torch_hosvd.learned import files
 from torch_hosvd.learned.steps import PLANS, Steps
 from torch_hosvd.names import PRESETS
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
+from torch_hosvd.training import blotches
 from torch_hosvd.training.examples import NOISES, Source
 from torch_hosvd.training.rounds import Trainer
 
@@ -99,10 +100,13 @@ def train(
     recipe: Recipe,
     device: torch.device | str = "cpu",
     report: Callable[[Status], None] = lambda status: None,
+    blotch_updates: int = 0,
+    report_blotches: Callable[[int], None] = lambda done: None,
 ) -> None:
     """Train on examples from ``source``, validate on the photos ``held_out`` and write ``output``.
 
     If an earlier run of the same recipe left its checkpoint beside ``output``, go on from there.
+    The steps for blotches are trained last, and start again if that is interrupted.
     """
     checkpoint = checkpoint_of(output)
     identity = dataclasses.asdict(recipe) | {"start": recipe.start and recipe.start.name}
@@ -135,6 +139,10 @@ def train(
         weights.save(checkpoint, CHECKPOINT, files.FORMAT_VERSION, trainer.state(), progress)
         report(Status(index + 1, rounds, trainer.gains(validation)))
 
+    if blotch_updates:
+        blotches.train(
+            trainer.steps, source, recipe.noise, blotch_updates, recipe.seed, report_blotches
+        )
     files.save_network(output, trainer.steps, identity)
     checkpoint.unlink(missing_ok=True)
 

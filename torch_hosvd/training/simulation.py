@@ -38,17 +38,16 @@ class Shots(NamedTuple):
 def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count: int = 1) -> Shots:
     """``count`` shots of a random scene with random noise."""
     draw = rng.random()
-    if draw < 0.13:
-        scene = scenes.scene(photos, size, channels, rng, 0.25, scenes.textured)
-        scene = scenes.graphic(photos, size, channels, rng) if rng.random() < 0.2 else scene
+    if not 0.13 < draw < 0.86:  # the same scenes without noise and with white noise alone
+        scene = scenes.scene(photos, size, channels, rng, 0.3, scenes.textured)
+        scene = scenes.graphic(photos, size, channels, rng) if rng.random() < 0.22 else scene
+        if draw > 0.5:
+            noise = LEVEL * between(1.5, 70, rng) * normal((count, *scene.shape), rng)
+            shots = Shots(scene, scene + noise)
+            return _saved(_clipped(shots), rng) if rng.random() < 0.08 * channels else shots
         shots = Shots(scene, scene.expand(count, -1, -1, -1))
         return _saved(shots, rng) if rng.random() < 0.2 else shots
-    if draw > 0.88:  # nothing but white noise
-        scene = scenes.scene(photos, size, channels, rng, 0.35, scenes.textured)
-        return Shots(
-            scene, scene + LEVEL * between(2, 70, rng) * normal((count, *scene.shape), rng)
-        )
-    if draw > 0.77:
+    if draw > 0.75:
         return correlated(photos, size, channels, rng, count)
     if draw < (0.5 if channels == 3 else 0.24):
         shots = camera(photos, size, channels, rng, count)
@@ -316,7 +315,8 @@ def _saved(shots: Shots, rng: Rng) -> Shots:
         return torch.from_numpy(np.atleast_3d(np.array(Image.open(file)))).permute(2, 0, 1) / 255
 
     # What JPEG does to the picture itself is in every shot, unless the noise shakes it off.
-    clean = torch.lerp(shots.clean, compressed(shots.clean), 0.4)
+    shaken = (shots.noisy[0] - shots.clean).square().mean() / (10 * LEVEL) ** 2
+    clean = torch.lerp(shots.clean, compressed(shots.clean), 0.4 / (1 + shaken))
     shots = Shots(clean, torch.stack([compressed(x) for x in shots.noisy]))
     offset = rng.integers(8, size=2).tolist() if rng.random() < 0.3 else [0, 0]  # cropped later
     return Shots(

@@ -1,6 +1,7 @@
-"""Files of format version 2 (commit d0a3c79) still open, and give the results that they gave.
+"""Files of format versions 2 and 3 still open, and give the results that they gave.
 
-``version2.zip`` holds them with their outputs, and the script that made them. It is never made anew.
+Each archive holds them with their outputs, and the script that made them. It is never made anew.
+``gauge2.safetensors`` is the gauge that measured the noise for those outputs.
 """
 
 import zipfile
@@ -11,12 +12,15 @@ import torch
 
 from torch_hosvd import LearnedHOSVD
 from torch_hosvd.cli import main
+from torch_hosvd.noise import gauge, measure
 
 
-@pytest.fixture(autouse=True)
-def _among_the_files(tmp_path, monkeypatch):
-    with zipfile.ZipFile(Path(__file__).with_name("version2.zip")) as archive:
+@pytest.fixture(autouse=True, params=[2, 3])
+def _among_the_files(tmp_path, monkeypatch, request):
+    with zipfile.ZipFile(Path(__file__).with_name(f"version{request.param}.zip")) as archive:
         archive.extractall(tmp_path)
+    of_that_time = gauge.load(Path(__file__).with_name("gauge2.safetensors"))
+    monkeypatch.setattr(measure, "shipped", lambda: of_that_time)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCH_HOSVD_BFLOAT16", "0")
 
