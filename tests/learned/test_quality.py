@@ -16,15 +16,14 @@ KNOWN = {
     "chelsea": (32.66, 32.87, 32.93),
 }
 BLIND = {
-    "camera": {"white": 33.99, "poisson": 32.00, "correlated": 31.07, "camera": 33.47},
+    "camera": {"white": 33.99, "poisson": 32.00, "correlated": 31.07, "camera": 33.69},
     "chelsea": {"white": 34.04, "poisson": 32.21, "correlated": 31.64, "camera": 31.75},
 }
 # What the shipped weights reach where they miss those figures. Remove each entry that they catch up on.
 SHORT = {
-    ("camera", "poisson"): 31.87,
-    ("camera", "correlated"): 30.80,
+    ("camera", "poisson"): 31.90,
     ("chelsea", "poisson"): 32.02,
-    ("chelsea", "correlated"): 31.01,
+    ("chelsea", "correlated"): 31.41,
 }
 
 

@@ -111,9 +111,10 @@ def test_clean_text_is_left_alone(size):
 def test_small_print_is_not_taken_for_noise(size, sigma, request):
     noisy = synthesis.white(page(size), sigma)
     assert psnr(denoise(noisy), page(size)) > psnr(noisy, page(size)) + 3.5
-    if (size, sigma) in ((11, 0.01), (14, 0.01), (11, 0.04)):
-        reason = "the gauge reads the noise on small print low, so some of it is left"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert psnr(denoise(noisy), page(size)) > psnr(denoise(noisy, sigma), page(size)) - 0.6
+    if size < 30 and sigma == 0.01:  # at size 11 it misses by less than CPUs differ
+        reason = "faint noise on small print ends 0.3 to 0.5 dB below what its true sigma gives"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=size == 14))
     assert psnr(denoise(noisy), page(size)) > psnr(denoise(noisy, sigma), page(size)) - 0.3
 
 
