@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_hosvd import ops, tiling
 from torch_hosvd.gmm.low_rank import QUICK, reduced
 from torch_hosvd.gmm.mixture import PatchGMM
-from torch_hosvd.noise import pooling
 from torch_hosvd.tiling import Sums, Tile
 
 STRIDE, PATCHES = 2, 1 << 15  # between patches; in a tile
@@ -37,6 +36,8 @@ def refiltered(
         ops.send(x.to(noisy.dtype), noisy.device) for x in (filters, trust, quick.means)
     )
 
+    wide = torch.float64 if noisy.is_cpu else noisy.dtype  # hides the order of the sums
+
     def job(tile: Tile) -> Sums:
         crop = tile.crop(noisy)
         rows, columns = (ops.indices(starts, noisy) for starts in (tile.rows, tile.columns))
@@ -52,9 +53,7 @@ def refiltered(
             labels = quick.scores(shot, RESTORED * sigma).max(1).indices
         order, counts = labels.argsort(stable=True), labels.bincount().tolist()
         classes = (shot - means[labels])[order].split(counts)
-        noise = [
-            pooling.precise(x) @ pooling.precise(f) for x, f in zip(classes, filters, strict=False)
-        ]
+        noise = [x.to(wide) @ f.to(wide) for x, f in zip(classes, filters, strict=False)]
         change = shot - torch.cat(noise).to(shot)[order.argsort()] - known
         weights = trust[labels].unsqueeze(1)
         change = (change * (weights / unit)).view(-1, 1, 1, p, p)
