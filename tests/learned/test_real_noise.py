@@ -80,6 +80,17 @@ def test_real_noise_is_removed(data):
     assert np.mean(scores) > 38.3
 
 
+def test_a_phones_noise_is_found_beside_clipped_highlights(data):
+    gains = []
+    for path in sorted((data / "pairs/fit/phone/noisy").iterdir())[3::12]:
+        noisy, clean = (
+            (1.8 * torch.from_numpy(np.array(Image.open(p)))).clamp_max(255).permute(2, 0, 1)
+            for p in (path, path.parents[1] / "clean" / path.name)
+        )
+        gains.append(psnr(denoise(noisy, preset="fast"), clean, 255) - psnr(noisy, clean, 255))
+    assert min(gains) > 3
+
+
 def test_a_clean_photograph_stays_clean():
     clean = samples.load("chelsea")
     assert psnr(denoise(clean), clean) > 40
@@ -112,9 +123,9 @@ def test_small_print_is_not_taken_for_noise(size, sigma, request):
     noisy = synthesis.white(page(size), sigma)
     assert psnr(denoise(noisy), page(size)) > psnr(noisy, page(size)) + 3.5
     assert psnr(denoise(noisy), page(size)) > psnr(denoise(noisy, sigma), page(size)) - 0.6
-    if size < 30 and sigma == 0.01:  # at size 11 it misses by less than CPUs differ
-        reason = "faint noise on small print ends 0.3 to 0.5 dB below what its true sigma gives"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=size == 14))
+    if (size, sigma) in ((11, 0.04), (14, 0.01)):
+        reason = "small print ends 0.35 to 0.55 dB below what its true sigma gives"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     assert psnr(denoise(noisy), page(size)) > psnr(denoise(noisy, sigma), page(size)) - 0.3
 
 

@@ -23,7 +23,6 @@ LEFT = 0.7  # about the share of the coarse noise that is still there
 FULL_SIDE = (
     96  # a smaller image shows too little around a blotch; at half of this, the steps do nothing
 )
-IN_STACKS = 0.5  # the share of that which is left where frames have helped each other
 
 
 class Overview(NamedTuple):

@@ -109,7 +109,6 @@ class LearnedHOSVD(StagedDenoiser):
             result = blind.remove_noise(network, x, noise, limits, dtype, stacked)
             if further := self.steps.for_blotches:
                 backend = self._on_stack("")._engine(x)
-                noise = noise.times(blotches.IN_STACKS if stacked else 1)
                 result = blotches.weakened(further, x, result, noise, limits, dtype, backend)
             return result.to(x.dtype)
 
