@@ -25,7 +25,8 @@ def network(stages: bool, refiners: bool, trained: Steps | None = None) -> Steps
     factor = 1 if stages else WIDER
     plans = [
         plan._replace(
-            stacks=False, refiner=[*(round(factor * n) for n in plan.refiner[:3]), plan.refiner[3]]
+            stacks=False,
+            refiner=[*(round(factor * n) for n in plan.refiner[:3]), *plan.refiner[3:]],
         )
         for plan in PLANS[:2]
     ]

@@ -49,7 +49,9 @@ def test_the_input_of_a_batch_is_kept_and_each_image_is_alone():
 
 def test_parts_leave_no_seams(monkeypatch):
     x = add_noise(samples.load("camera")[None, :, :64], 0.02)
-    overview = Overview(x, torch.full_like(x, 0.02), torch.rand(1, 1, 8, 16, 128) / 4)
+    overview = Overview(
+        x, add_noise(x, 0.02), torch.full_like(x, 0.02), torch.rand(1, 1, 8, 16, 128) / 4
+    )
     arguments = LearnedHOSVD("fast").steps.for_blotches, backends.choose(x)
     whole = overview.change(*arguments)
     monkeypatch.setattr(steps, "PART", 100)

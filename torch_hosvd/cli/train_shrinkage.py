@@ -70,7 +70,7 @@ def command(
     from torch_hosvd.learned.files import SHIPPED
     from torch_hosvd.legacy.training import shrinkage as first
     from torch_hosvd.noise import gauge as gauges
-    from torch_hosvd.training.examples import SCENE, Source
+    from torch_hosvd.training.examples import LEAST_PAIR, Source
     from torch_hosvd.training.photos import LEAST_SIDE, read_pairs, read_photos
     from torch_hosvd.training.shrinkage import Recipe, Status, train
 
@@ -105,7 +105,7 @@ def command(
                 progress.update(done, blotch_updates, "blotches")
 
         if not first.applies(output, recipe):
-            shots = [] if pairs is None else read_pairs(pairs, SCENE)
+            shots = [] if pairs is None else read_pairs(pairs, LEAST_PAIR)
             source = Source(photos, shots, gauges.load(gauge or gauges.SHIPPED))
             train(
                 source,

@@ -4,6 +4,7 @@ Demosaicing and a camera's own smoothing leave blotches that are wider than a pa
 filters. At a quarter of the size a step reaches four times as far, for a sixteenth of the work.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd import tiling
+from torch_hosvd import ops, tiling
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import context, refiner
 from torch_hosvd.learned.steps import Step, in_whole_cells, parts
@@ -20,32 +21,32 @@ from torch_hosvd.noise.map import CELL, NoiseMap
 SHRINK = 4  # for the first of these steps; each further one halves the size again
 COUNT = 2  # the steps that training makes
 LEFT = 0.7  # about the share of the coarse noise that is still there
-FULL_SIDE = (
-    96  # a smaller image shows too little around a blotch; at half of this, the steps do nothing
-)
+# A smaller image shows too little around a blotch. At half of this, the steps do nothing.
+FULL_SIDE = 96
 
 
 class Overview(NamedTuple):
-    """The components of results at a small size, and the noise that they have there."""
+    """The components of results and of their inputs at a small size, and the noise that is left there."""
 
     result: Tensor
+    noisy: Tensor
     level: Tensor
     features: Tensor
 
     @classmethod
     def of(
-        cls, result: Tensor, noise: NoiseMap, limits: context.Limits, dtype: torch.dtype
+        cls, x: Tensor, result: Tensor, noise: NoiseMap, limits: context.Limits, dtype: torch.dtype
     ) -> "Overview":
         """From ``(B, C, H, W)`` in the data's units. The sides are padded to whole cells."""
-        small = F.avg_pool2d(result, SHRINK, ceil_mode=True)
+        noisy, small = (ops.block_means(y.to(result.dtype), SHRINK) for y in (x, result))
         frame = small.shape[2], small.shape[3]
-        small = in_whole_cells(small, refiner.CELL << (COUNT - 1))
-        components = noise.axes.components(small, dtype)
+        noisy, small = (in_whole_cells(y, refiner.CELL << (COUNT - 1)) for y in (noisy, small))
+        noisy, components = (noise.axes.components(y, dtype) for y in (noisy, small))
         deviation = noise.deviation(components.detach(), frame=frame)
-        level, features = context.describe(
-            small.detach(), noise.axes, deviation, limits, coarse=True
-        )
-        return cls(components, level * (LEFT / SHRINK), features)
+        features = context.describe(small.detach(), noise.axes, deviation, limits)[1]
+        coarse = torch.hypot(*deviation.unbind(2)[2:]) / math.sqrt(2)  # of the two coarsest scales
+        level = context.by_pixel(coarse.clamp_min(context.LEAST_LEVEL), deviation, small)
+        return cls(components, noisy, level * (LEFT / SHRINK), features)
 
     def change(self, steps: Sequence[Step], backend: Backend) -> Tensor:
         """What the steps add to the result."""
@@ -59,8 +60,8 @@ class Overview(NamedTuple):
         return total
 
     def _halved(self) -> "Overview":
-        result, level, features = (F.avg_pool2d(x.flatten(1, -3), 2) for x in self)
-        return Overview(result, level / 2, features.unflatten(1, self.features.shape[1:3]))
+        result, noisy, level, features = (F.avg_pool2d(x.flatten(1, -3), 2) for x in self)
+        return Overview(result, noisy, level / 2, features.unflatten(1, self.features.shape[1:3]))
 
     def _change(self, step: Step, backend: Backend) -> Tensor:
         def job(tile: tiling.Tile) -> Tensor:
@@ -69,7 +70,8 @@ class Overview(NamedTuple):
             for dim, start, length in zip((3, 4), tile.corner, x.shape[2:], strict=True):
                 told = told.narrow(dim, start // CELL, length // CELL)
             estimate = step.stage(x, backend, None, level, told)
-            return step.refined(x, estimate, None, level, told, None, backend)[0] - x
+            noisy = tile.crop(self.noisy) if step.refiner.compares else None
+            return step.refined(x, estimate, noisy, level, told, None, backend)[0] - x
 
         return tiling.stitch(tiling.in_turn(job, parts(self.result)), torch.empty_like(self.result))
 
@@ -87,9 +89,10 @@ def weakened(
 
     No value is pushed beyond the limits: where few photons arrive, it would turn negative.
     """
+    if (share := min(1, 2 * min(x.shape[2:]) / FULL_SIDE - 1)) <= 0:
+        return result
     noise, seen = noise.select(range(len(x))), result.clone() if result.requires_grad else result
-    small = Overview.of(seen, noise, limits, dtype).change(steps, backend)
-    share = min(1, max(0, 2 * min(x.shape[2:]) / FULL_SIDE - 1))
+    small = Overview.of(x, seen, noise, limits, dtype).change(steps, backend)
     small = noise.axes.change(share * small * noise.noisy_components())
     for c in range(x.shape[1]):  # one at a time, which bounds the memory
         change, plane, before, low, high = (

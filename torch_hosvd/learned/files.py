@@ -16,7 +16,7 @@ from torch_hosvd.names import PRESETS
 # Stored weights name their architecture, so none that was released may leave this table, or change.
 ARCHITECTURES: dict[str, type[Network]] = {"v1": first.Steps, "v2": Steps}
 KIND = "shrinkage weights"
-FORMAT_VERSION = 4  # of weights files, training checkpoints and state_dicts
+FORMAT_VERSION = 5  # of weights files, training checkpoints and state_dicts
 SHIPPED = weights.FOLDER / "shrinkage.safetensors"
 
 

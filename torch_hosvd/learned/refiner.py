@@ -1,7 +1,7 @@
 """A small U-Net that mends what a stage got wrong, from what the stage removed."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,21 +9,29 @@ from torch.nn import functional as F
 
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned.context import CLIPPING, NOISE
-from torch_hosvd.noise.pooling import box, halved
+from torch_hosvd.ops import box, halved
+from torch_hosvd.ops.slots import SLOTS, in_slots, squashed
 
-SLOTS = 3  # channels that are seen together
 CELL = 8  # pixels along a side of the coarsest level's cell
 _BANDS = 3
 KIND = 8  # the unit of the weights for stacks, which so learn as fast as the many others
 
 
 class Shape(NamedTuple):
-    """The features at a half, a quarter and an eighth of the resolution, and the blocks at the last."""
+    """The features at a half, a quarter and an eighth of the resolution, and the blocks there.
+
+    Attributes:
+        blocks: At an eighth.
+        middle_blocks: At a quarter, beyond the one on the way down and the one on the way up.
+        fine_blocks: At a half, on the way up.
+    """
 
     fine: int
     middle: int
     coarse: int
     blocks: int
+    middle_blocks: int = 0
+    fine_blocks: int = 0
 
 
 class Features(NamedTuple):
@@ -62,6 +70,18 @@ class Block(nn.Module):
         return self.second(self.first(x, backend).relu_(), backend).add_(x)
 
 
+class Blocks(nn.ModuleList):
+    """Blocks in a row."""
+
+    def __init__(self, width: int, count: int) -> None:
+        super().__init__(Block(width) for _ in range(count))
+
+    def forward(self, x: Tensor, backend: Backend) -> Tensor:
+        for block in self:
+            x = block(x, backend)
+        return x
+
+
 class Refiner(nn.Module):
     """A bank of linear filters, whose responses get their gains from a U-Net.
 
@@ -73,12 +93,15 @@ class Refiner(nn.Module):
         shape: Its widths and depth.
         before: The shape of the refiner before it, whose result and features it then reads too.
         stacks: Whether it has weights for stacks, and more for volumes.
+        compares: Whether it reads a third image, even with no refiner before it.
     """
 
-    def __init__(self, shape: Shape, before: Shape | None, stacks: bool = False) -> None:
+    def __init__(
+        self, shape: Shape, before: Shape | None, stacks: bool = False, compares: bool = False
+    ) -> None:
         super().__init__()
-        fine, middle, coarse, blocks = shape
-        pixels, bands = SLOTS * 4 * (3 if before else 2), SLOTS * (_BANDS + CLIPPING)
+        fine, middle, coarse, blocks, middle_blocks, fine_blocks = shape
+        pixels, bands = SLOTS * 4 * (3 if before or compares else 2), SLOTS * (_BANDS + CLIPPING)
         self.filters = Layer(pixels, fine, bias=False)
         self.wide_filters = Layer(bands, fine, 1, 0.3, bias=False)
         self.entry = Layer(pixels, fine)
@@ -90,13 +113,27 @@ class Refiner(nn.Module):
         self.fine = Layer(fine, fine)
         self.to_middle, self.falling = Layer(fine, middle, 2, 0.7), Block(middle)
         self.to_coarse = Layer(middle, coarse, 2, 0.7)
-        self.coarse = nn.ModuleList(Block(coarse) for _ in range(blocks))
+        self.coarse = Blocks(coarse, blocks)
         self.from_coarse, self.rising = Layer(coarse, 4 * middle, 1, 0.3), Block(middle)
         self.from_middle = Layer(middle, 4 * fine, 1, 0.3)
         self.gains = Layer(fine, fine)
         self.exit = Layer(fine, SLOTS * 4, gain=0, bias=False)
         if stacks:
             self.by_kind = nn.Parameter(torch.zeros(2, 2 * fine + middle))
+        self.more_falling = Blocks(middle, middle_blocks)
+        self.more_rising = Blocks(middle, middle_blocks)
+        self.more_fine = Blocks(fine, fine_blocks)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "more_fine" not in self._modules:  # a pickle from before version 5
+            self.coarse = Blocks(0, 0).extend(self.coarse)
+            self.more_falling, self.more_rising, self.more_fine = (Blocks(0, 0) for _ in range(3))
+
+    @property
+    def compares(self) -> bool:
+        """Whether it takes a ``pilot``."""
+        return self.entry.weight.shape[1] == SLOTS * 4 * 3
 
     @torch.no_grad()
     def reset_parameters(self, generator: torch.Generator) -> None:
@@ -108,13 +145,16 @@ class Refiner(nn.Module):
 
     @torch.no_grad()
     def inherit(self, other: "Refiner") -> None:
-        """Take the weights of a refiner of the same shape, but read no features and change little."""
-        own = self.state_dict()
-        for name, weight in other.state_dict().items():
-            if name.startswith("carried"):
-                own[name].zero_()
-            elif own[name].shape == weight.shape:
-                own[name].copy_(weight / 2 if name.startswith("exit") else weight)
+        """Take the weights of a refiner of the same widths. What that one lacks does nothing yet."""
+        own, known = self.state_dict(), other.state_dict()
+        for name, weight in own.items():
+            if name.startswith("carried") or (name not in known and ".second." in name):
+                weight.zero_()
+            elif name in known and known[name].shape == weight.shape:
+                weight.copy_(known[name])
+            elif name in known:  # it reads one image more
+                given = known[name].unflatten(1, (SLOTS, -1))
+                weight.zero_().unflatten(1, (SLOTS, -1)).narrow(2, 0, given.shape[2]).copy_(given)
 
     def forward(
         self,
@@ -127,10 +167,9 @@ class Refiner(nn.Module):
         backend: Backend,
     ) -> tuple[Tensor, Features]:
         """Improve a stage's ``estimate`` of ``(B, C, H, W)``, whose sides are multiples of ``CELL``."""
-        batch, channels, height, width = noisy.shape
-        dtype = backend.network_dtype(noisy)
-        pixels, bands = _inputs(noisy, estimate, pilot, level, context)
-        pixels, bands = _in_slots(pixels, dtype, 2), _in_slots(bands, dtype, 1)
+        dtype, half = backend.network_dtype(noisy), halved(estimate)
+        pixels = backend.differences(noisy, estimate, box(half, 3), pilot, level, dtype)
+        bands = in_slots(_bands(half, halved(noisy - estimate), level, context), dtype, 1)
 
         responses = self.wide_filters(
             F.interpolate(bands, scale_factor=2, mode="bilinear"), backend
@@ -139,7 +178,7 @@ class Refiner(nn.Module):
         x = self.entry(pixels, backend).abs_()
         y = self.wide_entry(bands, backend).abs_()
         if context is not None:
-            y = self.context(_in_slots(context.narrow(2, 0, NOISE), dtype, 1), backend).add_(y)
+            y = self.context(in_slots(context.narrow(2, 0, NOISE), dtype, 1), backend).add_(y)
         if carried is not None:
             x = self.carried_fine(carried.fine, backend).add_(x)
             y = self.carried_middle(carried.middle, backend).add_(y)
@@ -152,69 +191,35 @@ class Refiner(nn.Module):
             responses, x, y = responses * (1 + for_gains), x.add(for_x), y.add_(for_y)
         x = self.fine(x, backend).relu_()
         y = self.falling(self.to_middle(x, backend).add_(y), backend)
-        z = self.to_coarse(y, backend)
-        for block in self.coarse:
-            z = block(z, backend)
-        y = self.rising(_doubled(self.from_coarse(z, backend), y), backend)
-        x = _doubled(self.from_middle(y, backend), x)
+        y = self.more_falling(y, backend)
+        z = self.coarse(self.to_coarse(y, backend), backend)
+        y = self.rising(_doubled(self.from_coarse(z, backend), y, backend), backend)
+        y = self.more_rising(y, backend)
+        x = self.more_fine(_doubled(self.from_middle(y, backend), x, backend), backend)
         change = self.exit(self.gains(x, backend).mul_(responses), backend)
-
-        change = change.narrow(1, 0, 4 * min(channels, SLOTS)).to(
-            noisy.dtype, memory_format=torch.contiguous_format
-        )
-        change = (
-            F.pixel_shuffle(change.clamp(-40, 40), 2)
-            .view(batch, -1, height, width)
-            .narrow(1, 0, channels)
-        )
-        return estimate.add(change if level is None else change * level, alpha=0.1), Features(x, y)
+        return backend.corrected(estimate, change, level), Features(x, y)
 
 
-def _inputs(
-    noisy: Tensor,
-    estimate: Tensor,
-    pilot: Tensor | None,
-    level: Tensor | None,
-    context: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """Differences between pixels, ``(B, C, N, H, W)``, and between wider means at a quarter of that."""
-    half = halved(estimate)
-    local = box(half, 3).unsqueeze(3).unsqueeze(5)
-    detail = (estimate.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)) - local).view(estimate.shape)
-    removed = noisy - estimate
-    pixels = torch.stack([detail, removed, *([] if pilot is None else [pilot - estimate])], dim=2)
+def _bands(half: Tensor, removed: Tensor, level: Tensor | None, context: Tensor | None) -> Tensor:
+    """Differences between wide means, and the clipping: ``(B, C, N, H/4, W/4)``.
 
+    ``half`` and ``removed`` are the estimate and what it removed, at half their size.
+    """
     quarter = halved(half)
     near = box(quarter, 3)
-    wide = [
-        2 * (quarter - near),
-        4 * (near - box(box(near, 3), 5)),
-        8 * box(halved(halved(removed)), 3),
-    ]
+    wide = [2 * (quarter - near), 4 * (near - box(box(near, 3), 5)), 8 * box(halved(removed), 3)]
     bands = torch.stack(wide, dim=2)
     if level is not None:
-        pixels, bands = pixels / level.unsqueeze(2), bands / halved(halved(level)).unsqueeze(2)
-    bands = (
-        F.pad(bands, (0, 0, 0, 0, 0, CLIPPING))
-        if context is None
-        else torch.cat([bands, context.narrow(2, NOISE, CLIPPING)], 2)
-    )
-    return pixels / pixels.abs().div(6).add_(1), bands / bands.abs().div(6).add_(1)
+        bands = bands / halved(halved(level)).unsqueeze(2)
+    if context is None:
+        return F.pad(squashed(bands), (0, 0, 0, 0, 0, CLIPPING))
+    return squashed(torch.cat([bands, context.narrow(2, NOISE, CLIPPING)], 2))
 
 
-def _in_slots(x: Tensor, dtype: torch.dtype, side: int) -> Tensor:
-    """Lay ``(B, C, N, H, W)`` out channels last, ``SLOTS`` channels and ``side``² pixels to a place."""
-    channels, features, height, width = x.shape[1:]
-    slots = min(channels, SLOTS)
-    if channels % slots:
-        x = F.pad(x, (0, 0, 0, 0, 0, 0, 0, -channels % slots))
-    x = x.to(dtype).reshape(-1, slots * features, height // side, side, width // side, side)
-    return x.permute(0, 2, 4, 1, 3, 5).flatten(3).contiguous().permute(0, 3, 1, 2)
-
-
-def _doubled(x: Tensor, skip: Tensor) -> Tensor:
-    """Spread each place's features over 2×2 places, and add ``skip``."""
+def _doubled(x: Tensor, skip: Tensor, backend: Backend) -> Tensor:
+    """Spread each place's features over 2×2 places, and add them to ``skip``, which may be spent."""
     batch, features, height, width = skip.shape
     x = x.permute(0, 2, 3, 1).unflatten(3, (2, 2 * features)).transpose(2, 3)
-    total = skip.permute(0, 2, 3, 1).reshape(x.shape) + x
+    total = skip.permute(0, 2, 3, 1).reshape(x.shape)
+    total = total + x if backend.needs_gradient else total.add_(x)
     return total.reshape(batch, height, width, features).permute(0, 3, 1, 2)

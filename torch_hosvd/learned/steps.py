@@ -12,8 +12,9 @@ from torch_hosvd import ops, tiling
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import context, network
 from torch_hosvd.learned.fusion import Fusion
-from torch_hosvd.learned.refiner import CELL, SLOTS, Features, Refiner, Shape
+from torch_hosvd.learned.refiner import CELL, Features, Refiner, Shape
 from torch_hosvd.noise.map import CELL as CONTEXT_CELL
+from torch_hosvd.ops.slots import SLOTS
 from torch_hosvd.stage import Nearest, Stage
 from torch_hosvd.stage.learned import LearnedRule
 from torch_hosvd.tiling import Tile
@@ -38,6 +39,7 @@ class Plan(NamedTuple):
     refiner: Sequence[int]  # see Shape
     stacks: bool = False  # whether it has weights that adapt it to stacks
     blotches: int = 0  # the steps like it that it holds for blotches.py: only a first one has any
+    blotch_refiner: Sequence[int] = ()  # their Shape, if they also read the noisy image
 
     def stored(self) -> dict[str, Any]:
         """Its fields, but for those that were added later and are not in use."""
@@ -46,40 +48,46 @@ class Plan(NamedTuple):
 
 #: The plan of networks that are trained from scratch.
 PLANS = (
-    Plan(8, 16, 11, 6, 0, 1, [300.0, 7.0], [32, 48, 64, 1], stacks=True),
-    Plan(7, 24, 19, 6, 3, 2, [20.0, 0.3], [48, 64, 96, 2], stacks=True),
-    Plan(6, 32, 27, 4, 1, 3, [20.0, 0.3], [48, 64, 96, 2], stacks=True),
+    Plan(8, 12, 11, 6, 0, 1, [300.0, 7.0], [32, 48, 64, 1], stacks=True),
+    Plan(7, 24, 19, 6, 3, 2, [20.0, 0.3], [48, 64, 96, 4, 1, 1], stacks=True),
+    Plan(6, 32, 27, 4, 1, 3, [20.0, 0.3], [48, 64, 96, 5, 2, 3], stacks=True),
 )
 
 
 class Step(nn.Module):
     """A stage with a learned rule, and the refiner that follows it."""
 
-    def __init__(self, plan: Plan, before: Plan | None) -> None:
+    def __init__(self, plan: Plan, before: Plan | None, compares: bool = False) -> None:
         super().__init__()
         self.plan = plan
         guided = before is not None
         settings = plan.patch_size, plan.group_size, guided, plan.prior, context.NOISE
         self.rule = LearnedRule(*settings)
         shapes = Shape(*plan.refiner), Shape(*before.refiner) if before else None
-        self.refiner = Refiner(*shapes, plan.stacks)
+        self.refiner = Refiner(*shapes, plan.stacks, compares)
         if plan.stacks:
             self.stack_offsets, self.fusion = LearnedRule(*settings), Fusion()
         if plan.blotches:
-            self.blotches = self._plain(plan.blotches)
+            self.blotches = self._for_blotches()
 
     def with_blotches(self, count: int) -> nn.Module:
-        """Its steps for blotches. If it has none, it gets that many copies of itself."""
+        """Its steps for blotches. If it has none, it gets that many deeper copies of itself."""
         if not self.plan.blotches:
-            copies = self._plain(count).to(self.refiner.exit.weight)
-            for copy in copies:
-                copy.load_state_dict(self.state_dict(), strict=False)
-            self.blotches, self.plan = copies, self.plan._replace(blotches=count)
-        return self.blotches
+            deeper = Shape(*self.plan.refiner)._replace(middle_blocks=1, fine_blocks=1)
+            self.plan = self.plan._replace(blotches=count, blotch_refiner=list(deeper))
+            self.blotches, generator = self._for_blotches(), torch.Generator().manual_seed(0)
+            for copy in self.blotches:
+                copy.refiner.reset_parameters(generator)
+                copy.refiner.inherit(self.refiner)
+                copy.rule.load_state_dict(self.rule.state_dict())
+        return self.blotches.to(self.refiner.exit.weight)
 
-    def _plain(self, count: int) -> nn.ModuleList:
-        plan = self.plan._replace(stacks=False, blotches=0)
-        return nn.ModuleList(Step(plan, None) for _ in range(count))
+    def _for_blotches(self) -> nn.ModuleList:
+        shape = self.plan.blotch_refiner
+        plan = self.plan._replace(
+            refiner=shape or self.plan.refiner, stacks=False, blotches=0, blotch_refiner=()
+        )
+        return nn.ModuleList(Step(plan, None, bool(shape)) for _ in range(self.plan.blotches))
 
     @property
     def rules(self) -> list[LearnedRule]:

@@ -20,7 +20,7 @@ from torch_hosvd.training.examples import NOISES, Source
 from torch_hosvd.training.simulation import LEVEL, Shots
 from torch_hosvd.training.soap import Soap
 
-SCENE, GRID = 256, 32  # pixels: a scene's side, and what that must be a multiple of
+SCENE = 256  # pixels along a side
 BATCH = {1: 2, 3: 4}  # scenes in an update, by their channels
 POOL = 1500  # the latest scenes of each, which updates draw from
 REAL, CAMERA = 0.25, 0.3  # the shares of real pairs, and of cameras beyond the mixture's own
@@ -28,7 +28,7 @@ RULE_RATE, REFINER_RATE = 5e-3, 6e-4
 
 
 class Example(NamedTuple):
-    """An overview's three tensors, and what is needed to score a change to it.
+    """An overview's four tensors, and what is needed to score a change to it.
 
     Attributes:
         metric: ``(B, C, C)``, from components to the units of ``error``.
@@ -38,6 +38,7 @@ class Example(NamedTuple):
     """
 
     result: Tensor
+    noisy: Tensor
     level: Tensor
     features: Tensor
     metric: Tensor
@@ -49,7 +50,7 @@ class Example(NamedTuple):
         """Each example's mean squared error after the steps, with its floor added."""
         learning = torch.is_grad_enabled()
         backend = backends.choose(self.result, needs_gradient=learning, recompute=False)
-        change = Overview(*self[:3]).change(steps, backend)
+        change = Overview(*self[:4]).change(steps, backend)
         change = (self.metric @ change.flatten(2)).view(change.shape)
         error = self.error + context.enlarged(change, blotches.SHRINK, self.error) * self.live
         return error.square().mean((1, 2, 3)) + self.floor
@@ -72,16 +73,16 @@ def example(shots: Shots, network: Steps, gauge: Gauge) -> Example:
     floor = (
         0.005 * ((x - clean) * live).square().mean() + (0.3 * LEVEL * x.max().clamp(0.01, 1)) ** 2
     )
-    overview = Overview.of(result, noise, limits, x.dtype)
+    overview = Overview.of(x, result, noise, limits, x.dtype)
     return Example(*overview, metric, ((result - clean) / unit).half(), live, floor[None] / unit**2)
 
 
 def draw(source: Source, noise: str, channels: int, rng: scenes.Rng) -> Shots:
     """A scene for :func:`example`. Real pairs that are smaller than ``SCENE`` set the size of all."""
-    size = min([SCENE, *(min(pair[0].shape[1:]) for pair in source.pairs)]) // GRID * GRID
+    size = source.side(SCENE)
     pairs = [pair for pair in source.pairs if len(pair[0]) == channels]
     if pairs and rng.random() < REAL:
-        return simulation.real(pairs, size, channels, rng)
+        return simulation.real(pairs, source.photos, size, channels, rng)
     name = "camera" if noise == "all" and rng.random() < CAMERA else noise
     return NOISES[name][1](source.photos, size, channels, rng)
 
@@ -107,7 +108,7 @@ def train(
                 math.ceil(BATCH[channels] * math.sqrt(n * updates) / 6) for n in (count, count + 1)
             )
             for _ in range(now - before):
-                preset = network[: 1 + (rng.random() < 0.3)]
+                preset = network[: 1 + (rng.random() < 0.7)]
                 pool.append(example(draw(source, noise, channels, rng), preset, source.gauge))
             chosen = (pool[i] for i in rng.integers(len(pool), size=BATCH[channels]))
             code = int(rng.integers(8))

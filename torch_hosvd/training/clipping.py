@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 
 class Clipper:
-    """Weighs the examples of one refiner, so that none counts for more than the median so far."""
+    """Weighs the examples of one refiner, so that none counts for much more than the median."""
 
     def __init__(self) -> None:
         self.sizes: list[float] = []
@@ -29,8 +29,11 @@ class Clipper:
         with layer.register_forward_hook(note):
             yield
 
-    def weights(self, losses: Tensor) -> Tensor:
-        """``(B,)``, at most 1, for losses that follow from the layer's last output."""
+    def weights(self, losses: Tensor, measured: Tensor) -> Tensor:
+        """``(B,)``, at most 1, for losses that follow from the layer's last output.
+
+        Where the noise was told and not ``measured``, a large gradient comes from detail, so more passes.
+        """
         last, self._last = self._last, None
         if last is None or not last[1].requires_grad:
             return torch.ones_like(losses)
@@ -38,4 +41,4 @@ class Clipper:
         products = gradient.flatten(2).float() @ last[0].flatten(2).float().mT
         sizes = products.flatten(1).norm(dim=1) + 1e-20
         self.sizes += sizes.tolist()
-        return (statistics.median(self.sizes) / sizes).clamp_max(1)
+        return (torch.where(measured, 1, 3) * statistics.median(self.sizes) / sizes).clamp_max(1)

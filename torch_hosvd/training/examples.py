@@ -1,5 +1,6 @@
 """Training examples for the network: crops of simulated shots, as it would be given them."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,12 +19,14 @@ from torch_hosvd.training import scenes, simulation, stacks
 from torch_hosvd.training.scenes import Rng, between, normal
 from torch_hosvd.training.simulation import LEVEL, Pair, Shots
 
-CROP = 80
+CROP = 96
 SCENE = 2 * CROP  # noise is measured in a whole scene, which then gives four crops
+LEAST_PAIR = 160  # a side of a real pair; the crops of one that is smaller than SCENE overlap
+GRID = 32
 BATCH = {1: 4, 3: 3}  # crops in an update, by their channels
 #: For each name, the share of grey and of colour crops whose sigma is told, and the others' noise.
 NOISES = {
-    "all": ((0.55, 0.33), simulation.simulate),
+    "all": ((0.62, 0.33), simulation.simulate),
     "white": ((1.0, 1.0), simulation.simulate),
     "correlated": ((0.0, 0.0), simulation.correlated),
     "camera": ((0.0, 0.0), simulation.camera),
@@ -78,13 +81,17 @@ class Source(NamedTuple):
             crops = [told(self.photos, channels, rng) for _ in range(round(share * wanted))]
             while len(crops) < wanted:
                 if pairs and rng.random() < share_of_real:
-                    shots = simulation.real(pairs, SCENE, channels, rng)
+                    shots = simulation.real(pairs, self.photos, self.side(SCENE), channels, rng)
                 else:
                     shots = simulate(self.photos, SCENE, channels, rng)
                 crops += measured(shots, self.gauge, rng)
             order = rng.permutation(len(crops))[:wanted].reshape(count, size)
             kinds.append([_joined([crops[i] for i in row]) for row in order])
         return list(zip(*kinds, strict=True))
+
+    def side(self, most: int) -> int:
+        """The largest side of whole cells, up to ``most``, that every pair has room for."""
+        return min([most, *(min(pair[0].shape[1:]) for pair in self.pairs)]) // GRID * GRID
 
     def stacks(self, count: int, rng: Rng) -> list[Examples]:
         """The clips and volumes that go with the batches of ``count`` updates."""
@@ -103,7 +110,7 @@ def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
         if rng.random() < 0.93
         else between(1, 10, rng)
     )
-    clean = target = scenes.scene(photos, CROP, channels, rng, plain=0.68)[None] / (levels * LEVEL)
+    clean = target = scenes.scene(photos, CROP, channels, rng, plain=0.72)[None] / (levels * LEVEL)
     noise, level, draw = normal(clean.shape, rng), torch.ones_like(clean), rng.random()
     if draw < 0.12:
         actual = rng.uniform(0.05, 1.0)
@@ -122,7 +129,7 @@ def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
     basis = ops.principal_basis(noisy, lag=2)
     nothing = torch.zeros(1, channels, context.NOISE + context.CLIPPING, CROP // CELL, CROP // CELL)
     target, noisy = (ops.rotate_channels(x, basis) for x in (target, noisy))
-    return Examples(target, noisy, level, nothing, basis.mT, 0.04 * level.square().mean()[None])
+    return Examples(target, noisy, level, nothing, basis.mT, 0.1 * level.square().mean()[None])
 
 
 def _ripples(noise: Tensor, rng: Rng) -> Tensor:
@@ -152,7 +159,7 @@ def measured(shots: Shots, gauge: Gauge, rng: Rng) -> list[Examples]:
     level, features = context.describe(x, found.axes, deviation, context.Limits.of(x))
     metric = found.axes.basis.mT * found.axes.unit.view(1, 1, -1)
     crops, live = [], found.noisy_components()
-    for top, left in torch.cartesian_prod(*[torch.arange(0, x.shape[2], CROP)] * 2).tolist():
+    for top, left in itertools.product((0, x.shape[2] - CROP), repeat=2):
         truth, shot, own = [
             y[..., top : top + CROP, left : left + CROP].clone() for y in (clean, noisy, level)
         ]

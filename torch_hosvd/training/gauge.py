@@ -19,7 +19,7 @@ from torch_hosvd.training.soap import Soap
 SIZE = 160
 NONE = 0.01  # noise below this share of the detail around it counts as none
 BATCH = {1: 6, 3: 3}  # scenes in an update, by their channels
-REAL = 0.2  # the share that come from real pairs, if there are any
+REAL = 0.25  # the share that come from real pairs, if there are any
 POOL = 1000  # the latest scenes of each, which updates draw from
 RATE = 2e-3
 
@@ -54,10 +54,10 @@ def train(
             fitting = [pair for pair in pairs if len(pair[0]) >= channels]
             own = any(len(pair[0]) == channels for pair in fitting)
             if fitting and rng.random() < (REAL if own else REAL / 6):
-                shots = simulation.real(fitting, SIZE, channels, rng)
+                shots = simulation.real(fitting, photos, SIZE, channels, rng)
             else:
                 shots = simulation.simulate(photos, SIZE, channels, rng, count=2)
-            pools[channels].append(example(_brightened(shots, rng)))
+            pools[channels].append(example(shots))
         for channels, pool in pools.items():
             chosen = (pool[i] for i in rng.integers(len(pool), size=BATCH[channels]))
             code = int(rng.integers(8))
@@ -68,14 +68,6 @@ def train(
         if (count + 1) % 250 == 0 or count + 1 == updates:
             report(count + 1, gauge)
     return gauge.requires_grad_(False)
-
-
-def _brightened(shots: Shots, rng: scenes.Rng) -> Shots:
-    """Now and then, expose a picture for longer. Noise that is clipped at white can look like print."""
-    if rng.random() < 0.7 or shots.noisy.min() < 0 or shots.noisy.max() > 1:
-        return shots
-    gain = rng.uniform(0.5, 1.3) / float(shots.clean.mean() + 0.05)
-    return Shots(*((x * max(gain, 1)).clamp_max(1) for x in shots))
 
 
 def example(shots: Shots) -> Example:

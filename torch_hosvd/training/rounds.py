@@ -153,7 +153,7 @@ class Trainer:
             estimates.append(estimate.detach())
             results.append(result.detach())
             own, stage = (batch.errors(x).log() for x in (result, estimate))
-            weights = self._clippers[index].weights(own)
+            weights = self._clippers[index].weights(own, batch.context.flatten(1).any(1))
             losses.append((index + 2) * (weights * (own + STAGE_SHARE * stage)).mean())
         loss = torch.stack(losses[self.frozen :]).sum()
         if loss.requires_grad:

@@ -167,4 +167,5 @@ def starting_point(recipe: Recipe) -> Steps:
             step.fusion.reset_parameters(generator)
         if 1 < index == len(known):  # a head start, from a trained refiner that has a pilot too
             step.refiner.inherit(steps[index - 1].refiner)
+            step.refiner.exit.weight.detach().div_(2)
     return steps

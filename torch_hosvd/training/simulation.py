@@ -15,6 +15,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_hosvd.noise import synthesis
 from torch_hosvd.training import scenes
 from torch_hosvd.training.scenes import Rng, between, blur, clouds, normal
 
@@ -44,7 +45,7 @@ def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count
         if draw > 0.5:
             noise = LEVEL * between(1.5, 70, rng) * normal((count, *scene.shape), rng)
             shots = Shots(scene, scene + noise)
-            return _saved(_clipped(shots), rng) if rng.random() < 0.08 * channels else shots
+            return _saved(_clipped(shots), rng) if rng.random() < 0.11 * channels else shots
         shots = Shots(scene, scene.expand(count, -1, -1, -1))
         return _saved(shots, rng) if rng.random() < 0.2 else shots
     if draw > 0.75:
@@ -65,20 +66,28 @@ def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count
                     for x, *y in zip(shots, *others, strict=True)
                 )
             )
+    shots = _brightened(shots, rng) if rng.random() < 0.1 else shots
     return _framed(shots, rng) if rng.random() < 0.04 else shots
 
 
 def camera(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count: int = 1) -> Shots:
     """As :func:`simulate`, with a colour camera's noise alone."""
-    if channels == 1 and rng.random() < 0.35:  # one colour of a camera on a microscope
+    if channels == 1 and rng.random() < 0.45:  # one colour of a camera on a microscope
         shots = _developed(
             scenes.specimen(photos, size, rng).expand(3, -1, -1) * rng.uniform(0.4, 1),
             LEVEL * between(5, 45, rng),
             count,
             rng,
+            linear=rng.random() < 0.65,
         )
         kept = int(rng.integers(3))
         return _rounded(Shots(*(x.narrow(-3, kept, 1) for x in shots)))
+    if rng.random() < 0.2:  # a simpler camera, whose clean picture is compressed as its shots are
+        scene = scenes.scene(photos, size, channels, rng, 0.9, scenes.textured)
+        noisy, clean = synthesis.camera(
+            scene, LEVEL * between(3, 16, rng), int(rng.integers(1 << 31))
+        )
+        return Shots(clean, noisy.expand(count, -1, -1, -1))
     if rng.random() < 0.35:
         scene = scenes.soft(photos, size, rng).expand(3, -1, -1)
     else:
@@ -96,21 +105,35 @@ def correlated(
     return Shots(scene, scene + _spread(noise, rng))
 
 
-def real(pairs: Sequence[Pair], size: int, channels: int, rng: Rng) -> Shots:
-    """A random crop of one of the ``(noisy, clean)`` pairs."""
+def real(
+    pairs: Sequence[Pair], photos: Sequence[Tensor], size: int, channels: int, rng: Rng
+) -> Shots:
+    """A random crop of one of the ``(noisy, clean)`` pairs.
+
+    Pairs are few and soft, so some get a photo's detail, or more light.
+    """
     both = torch.stack(pairs[int(rng.integers(len(pairs)))])
     top, left = (rng.integers(length - size + 1) for length in both.shape[2:])
     both = both[..., top : top + size, left : left + size]
     both = both.float() / (255 if both.dtype == torch.uint8 else 1)
     both = scenes.turn(both.flip(1) if rng.random() < 0.5 else both, int(rng.integers(8)))
-    both = both.mean(1, keepdim=True) if channels == 1 else both.expand(-1, 3, -1, -1)
-    return Shots(both[1], both[:1])
+    if channels == 1:
+        one = both.narrow(1, int(rng.integers(both.shape[1])), 1)
+        both = one if rng.random() < 0.4 else both.mean(1, keepdim=True)
+    both = both.expand(-1, channels, -1, -1)
+    if rng.random() < 0.35:
+        other = scenes.scene(photos, size, channels, rng, 0.5, scenes.textured)
+        other = other - blur(other, between(2, 30, rng))
+        room = blur(both[1].clamp(0, 1) * (1 - both[1].clamp(0, 1)), 1) * between(0.8, 4, rng)
+        both = (both + other * room).clamp(both.min(), both.max())
+    shots = Shots(both[1], both[:1])
+    return _brightened(shots, rng) if rng.random() < 0.25 else shots
 
 
 def _instrument(scene: Tensor, photons: bool, count: int, rng: Rng) -> Shots:
     """A linear sensor, then perhaps a filter, a correction, clipping, resampling and JPEG."""
     clean, noise = (_counted if photons else _additive)(scene, count, rng)
-    if rng.random() < 0.2:
+    if rng.random() < (0.3 if photons else 0.2):
         noise = _spread(noise, rng)
     if len(scene) == 3 and rng.random() < 0.12:  # noise that the channels share
         noise = torch.lerp(noise, noise[:, :1] + 0.3 * noise[:, 1:2], rng.uniform(0.2, 1))
@@ -215,10 +238,12 @@ def _camera(scene: Tensor, count: int, rng: Rng) -> Shots:
     return _saved(shots, rng) if rng.random() < (0.85 if retouched else 0.12) else _rounded(shots)
 
 
-def _developed(scene: Tensor, sigma: float, count: int, rng: Rng) -> Shots:
+def _developed(scene: Tensor, sigma: float, count: int, rng: Rng, linear: bool = False) -> Shots:
     """Mosaic, shot and read noise, clipping, demosaicing, white balance, colour matrix and tone."""
     balance = torch.tensor([rng.uniform(1.2, 2.5), 1.0, rng.uniform(1.2, 2.5)]).view(3, 1, 1)
     saturation, toe, gamma = rng.uniform(1.0, 2.0), between(0.02, 0.25, rng), rng.uniform(1.8, 2.6)
+    if linear:
+        saturation, toe, gamma = 1.0, 0.0, 1.0
 
     def saturated(x: Tensor, amount: float) -> Tensor:
         grey = 0.2 * x[..., :1, :, :] + 0.6 * x[..., 1:2, :, :] + 0.2 * x[..., 2:, :, :]
@@ -229,7 +254,9 @@ def _developed(scene: Tensor, sigma: float, count: int, rng: Rng) -> Shots:
         return ((linear + toe**gamma) ** (1 / gamma) - toe).clamp(0, 1)
 
     raw = saturated((scene + toe) ** gamma - toe**gamma, 1 / saturation) / balance
-    variance = raw.clamp_min(0) + (float(raw.mean()) + 1e-3) * between(0.02, 3, rng)
+    variance = raw.clamp_min(0) + (float(raw.mean()) + 1e-3) * between(
+        0.02, 3 / (1 + 5 * linear), rng
+    )
     slope = gamma * (scene.mean() + toe) ** (gamma - 1)
     deviation = (variance / variance.mean()).sqrt() * sigma * slope / 2
     if rng.random() < 0.2:  # the correction for a lens's dark corners
@@ -297,6 +324,15 @@ def _clipped(shots: Shots) -> Shots:
 
     clean, first = shots.clean, shots.noisy[0]
     return Shots(clean + shift(clean, first) - shift(1 - clean, 1 - first), shots.noisy.clamp(0, 1))
+
+
+def _brightened(shots: Shots, rng: Rng) -> Shots:
+    """Expose for longer, perhaps with a cast. Noise that is clipped at white can look like print."""
+    if shots.noisy.min() < 0 or shots.noisy.max() > 1:
+        return shots
+    gain = rng.uniform(0.3, 1.2) / float(shots.clean.mean() + 0.05)
+    cast = (rng.uniform(0, 0.3) * normal((len(shots.clean), 1, 1), rng)).exp()
+    return _clipped(Shots(*(x * (gain * cast).clamp_min(1) for x in shots)))
 
 
 def _rounded(shots: Shots) -> Shots:
