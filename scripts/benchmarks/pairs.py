@@ -36,6 +36,15 @@ def with_best_sigma(method: Method, noisy: np.ndarray, clean: np.ndarray) -> flo
     return at(best)
 
 
+def without_settings(
+    pairs: list[tuple[np.ndarray, np.ndarray]], preset: str
+) -> tuple[list[float], int]:
+    """Each pair's PSNR, and the number of warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return [psnr(denoise(np.float32(x), preset=preset), y) for x, y in pairs], len(caught)
+
+
 def draw(folder: Path) -> None:
     """The README's picture: four detailed phone crops with strong noise, and their results."""
     pairs = zip(*(load_folder(folder / x) for x in ("noisy", "clean")), strict=True)
@@ -52,21 +61,18 @@ def run(data: Path) -> str:
         pairs = list(
             zip(*(load_folder(data / folder / x) for x in ("noisy", "clean")), strict=True)
         )
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            blind = {
-                preset: [psnr(denoise(np.float32(x), preset=preset), y) for x, y in pairs]
-                for preset in PRESETS
-            }
+        blind, warned = {}, {}
+        for preset in PRESETS:
+            blind[preset], warned[preset] = without_settings(pairs, preset)
         told = [[with_best_sigma(m, *pair) for pair in pairs] for m in (ours, ffdnet)]
         columns = [[psnr(*pair) for pair in pairs], *blind.values(), *told]
         worst = min(np.subtract(blind["balanced"], told[0]))
         rows.append([name, *map(statistics.fmean, columns), f"{worst:+.2f}"])
-        notes.append(len(caught))
+        notes.append(warned["balanced"])
     draw(data / "pairs/report/phone")
     header = ["", "noisy", *PRESETS, "balanced, best σ", "FFDNet, best σ", "worst image"]
     return (
         "In dB. The presets get no settings. *Best σ* is chosen for each image by looking at the "
         "clean one, and the last column is the least that `balanced` gains over that on any image. "
-        f"The guard warned {sum(notes)} times.\n\n{table(header, rows)}"
+        f"With it, the guard warned {sum(notes)} times.\n\n{table(header, rows)}"
     )

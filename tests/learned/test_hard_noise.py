@@ -114,9 +114,7 @@ def test_noise_that_was_enlarged(rng, factor, order):
     assert gain(*(zoom(x, factor, order=order) for x in pair)) > 6
 
 
-@pytest.mark.parametrize(
-    "quality", [pytest.param(70, marks=pytest.mark.xfail(reason="gains 5.8", strict=True)), 85, 95]
-)
+@pytest.mark.parametrize("quality", [70, 85, 95])
 def test_noise_that_was_saved_as_jpeg(rng, quality):
     file, noisy = io.BytesIO(), (COLOUR + rng.normal(0, 20, COLOUR.shape)).round().clip(0, 255)
     Image.fromarray(np.uint8(noisy)).save(file, "JPEG", quality=quality)

@@ -123,8 +123,8 @@ def test_small_print_is_not_taken_for_noise(size, sigma, request):
     noisy = synthesis.white(page(size), sigma)
     assert psnr(denoise(noisy), page(size)) > psnr(noisy, page(size)) + 3.5
     assert psnr(denoise(noisy), page(size)) > psnr(denoise(noisy, sigma), page(size)) - 0.6
-    if (size, sigma) in ((11, 0.04), (14, 0.01)):
-        reason = "small print ends 0.35 to 0.55 dB below what its true sigma gives"
+    if (size, sigma) == (11, 0.04):
+        reason = "small print ends about 0.5 dB below what its true sigma gives"
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     assert psnr(denoise(noisy), page(size)) > psnr(denoise(noisy, sigma), page(size)) - 0.3
 

@@ -9,7 +9,7 @@ from torch_hosvd.noise.gauge import CELL, haar_energy
 from torch_hosvd.noise.map import NoiseMap, pixel_variance
 from torch_hosvd.noise.measure import is_measurable, measure, sample
 
-MOST_DOUBT, MOST_EXCESS, MOST_SHIFT = 0.28, 1.5, 0.5
+MOST_DOUBT, MOST_EXCESS, MOST_SHIFT = 0.32, 1.5, 0.5
 VISIBLE = 0.01  # of an image's range: a smaller change, as a root mean square, does no harm
 CURE = (
     "Look at the result. If it is too smooth, lower the strength or give sigma; if it is still "
@@ -24,7 +24,7 @@ def concerns(x: Tensor, result: Tensor, noise: NoiseMap, doubt: Tensor | None) -
     found, doubts = [], [0.0] * len(x) if doubt is None else doubt.tolist()
     for size, excess, shift, unsure in zip(*statistics(x, result, noise), doubts, strict=True):
         words = []
-        if unsure > MOST_DOUBT:
+        if unsure > MOST_DOUBT and size > 2 * VISIBLE:
             words.append(f"The noise is hard to tell from the picture's own detail. {CURE}")
         elif excess > MOST_EXCESS:
             words.append(f"What was removed has more structure than the noise explains. {CURE}")
