@@ -1,7 +1,7 @@
-"""Files of format versions 2 and 3 still open, and give the results that they gave.
+"""Files of format versions 2 to 4 still open, and give the results that they gave.
 
 Each archive holds them with their outputs, and the script that made them. It is never made anew.
-``gauge2.safetensors`` is the gauge that measured the noise for those outputs.
+The gauge that measured the noise for those outputs is in it too, or else is ``gauge2.safetensors``.
 """
 
 import zipfile
@@ -15,11 +15,14 @@ from torch_hosvd.cli import main
 from torch_hosvd.noise import gauge, measure
 
 
-@pytest.fixture(autouse=True, params=[2, 3])
+@pytest.fixture(autouse=True, params=[2, 3, 4])
 def _among_the_files(tmp_path, monkeypatch, request):
     with zipfile.ZipFile(Path(__file__).with_name(f"version{request.param}.zip")) as archive:
         archive.extractall(tmp_path)
-    of_that_time = gauge.load(Path(__file__).with_name("gauge2.safetensors"))
+    own = tmp_path / "gauge.safetensors"
+    of_that_time = gauge.load(
+        own if own.exists() else Path(__file__).with_name("gauge2.safetensors")
+    )
     monkeypatch.setattr(measure, "shipped", lambda: of_that_time)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCH_HOSVD_BFLOAT16", "0")

@@ -136,6 +136,20 @@ class Backend(Protocol):
     def network_dtype(self, x: Tensor) -> torch.dtype:
         """The precision that a refiner of the images ``x`` convolves in."""
 
+    def differences(
+        self,
+        noisy: Tensor,
+        estimate: Tensor,
+        local: Tensor,
+        pilot: Tensor | None,
+        level: Tensor | None,
+        dtype: torch.dtype,
+    ) -> Tensor:
+        """What a refiner sees of the pixels, as ``ops.slots.differences``."""
+
+    def corrected(self, estimate: Tensor, change: Tensor, level: Tensor | None) -> Tensor:
+        """Add a refiner's output to an estimate, as ``ops.slots.corrected``."""
+
     def convolve(
         self, x: Tensor, weight: Tensor, stride: int = 1, bias: Tensor | None = None
     ) -> Tensor:

@@ -10,6 +10,7 @@ from torch.nn import functional as F
 
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, Stacks
+from torch_hosvd.ops import slots
 from torch_hosvd.tiling import Sums, T, Tile
 
 MOST_GROUPS = 4096  # in a tile; CUDA's batched solvers gain nothing beyond this
@@ -78,6 +79,20 @@ class TorchBackend:
 
     def network_dtype(self, x: Tensor) -> torch.dtype:
         return x.dtype
+
+    def differences(
+        self,
+        noisy: Tensor,
+        estimate: Tensor,
+        local: Tensor,
+        pilot: Tensor | None,
+        level: Tensor | None,
+        dtype: torch.dtype,
+    ) -> Tensor:
+        return slots.differences(noisy, estimate, local, pilot, level, dtype)
+
+    def corrected(self, estimate: Tensor, change: Tensor, level: Tensor | None) -> Tensor:
+        return slots.corrected(estimate, change, level)
 
     def convolve(
         self, x: Tensor, weight: Tensor, stride: int = 1, bias: Tensor | None = None

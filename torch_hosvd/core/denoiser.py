@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import itertools
 from typing import Any, Self
 
 import torch
@@ -252,7 +253,7 @@ class StagedDenoiser(Denoiser):
 
     def _engine(self, x: Tensor, other: Tensor | None = None) -> backends.Backend:
         """The back end for ``x``, given what else the result depends on."""
-        tensors = (x, other, *self.parameters())
+        tensors = itertools.chain((x, other), self.parameters())
         needed = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
         return backends.choose(
             x,

@@ -15,9 +15,8 @@ STRIDE, PATCHES = 2, 1 << 15  # between patches; in a tile
 # The share of what was removed that a patch gets back. With more, the prior would smooth away what
 # only the image's own repeats can show.
 RESTORED = 0.55
-TOLD = (
-    0.9 * RESTORED
-)  # the share of sigma that the filters are made for: averaging them smooths too
+# The share of sigma that the filters are made for: averaging them smooths too.
+TOLD = 0.9 * RESTORED
 
 
 def refiltered(
@@ -28,15 +27,14 @@ def refiltered(
     The noise is 1, or ``level``. On the prior's scale that is ``sigma``.
     """
     p, quick = prior.patch_size, reduced(prior, QUICK)
-    covariances = reduced(prior, p * p).covariances(TOLD * sigma)
+    covariances = prior.covariances.cpu().double()
+    covariances.diagonal(dim1=1, dim2=2).add_((TOLD * sigma) ** 2)
     # Each takes a patch to the noise that it holds.
     filters = torch.cholesky_inverse(torch.linalg.cholesky(covariances)) * (TOLD * sigma) ** 2
     trust = 1 / (p * p + 1 - filters.diagonal(dim1=1, dim2=2).sum(1))
     filters, trust, means = (
         ops.send(x.to(noisy.dtype), noisy.device) for x in (filters, trust, quick.means)
     )
-
-    wide = torch.float64 if noisy.is_cpu else noisy.dtype  # hides the order of the sums
 
     def job(tile: Tile) -> Sums:
         crop = tile.crop(noisy)
@@ -52,8 +50,8 @@ def refiltered(
         with torch.no_grad():
             labels = quick.scores(shot, RESTORED * sigma).max(1).indices
         order, counts = labels.argsort(stable=True), labels.bincount().tolist()
-        classes = (shot - means[labels])[order].split(counts)
-        noise = [x.to(wide) @ f.to(wide) for x, f in zip(classes, filters, strict=False)]
+        classes = ops.precise(shot - means[labels])[order].split(counts)
+        noise = [x @ f.to(x) for x, f in zip(classes, filters, strict=False)]
         change = shot - torch.cat(noise).to(shot)[order.argsort()] - known
         weights = trust[labels].unsqueeze(1)
         change = (change * (weights / unit)).view(-1, 1, 1, p, p)

@@ -44,9 +44,9 @@ class LowRank(NamedTuple):
         directions = axes[..., :rank] * (variances[:, :rank] - floors).relu().sqrt().unsqueeze(1)
         return cls(*(x.cpu().float() for x in (weights, means, directions, floors.squeeze(1))))
 
-    def covariances(self, sigma: float = 0.0) -> Tensor:
-        """``(K, D, D)`` in float64, with white noise of that deviation."""
-        directions, floors = self.directions.double(), self.floors.double() + sigma**2
+    def covariances(self) -> Tensor:
+        """``(K, D, D)`` in float64."""
+        directions, floors = self.directions.double(), self.floors.double()
         return directions @ directions.mT + torch.diag_embed(floors[:, None].expand_as(self.means))
 
     def scores(self, patches: Tensor, sigma: float) -> Tensor:

@@ -81,7 +81,7 @@ class Subspace(NamedTuple):
         size, sums = denoised.shape[1], []
         for tile in _tiles(x):
             both = torch.cat([tile.crop(denoised), self._even(tile.crop(x))], 1)
-            both = pooling.precise(tile.interior(both).transpose(0, 1).flatten(1))
+            both = ops.precise(tile.interior(both).transpose(0, 1).flatten(1))
             sums.append(both[:size] @ both.mT)
         gram, cross = torch.stack(sums).cpu().double().sum(0).tensor_split([size], 1)
         basis = self.basis.cpu().double()
@@ -164,7 +164,7 @@ def _common(outside: Tensor, brightness: Tensor, free: int) -> Tensor:
         return x.detach().square().sum(1, keepdim=True) / free
 
     hats = pooling.hats(brightness, pooling.knots(brightness))
-    own = pooling.precise(energy(outside))
+    own = ops.precise(energy(outside))
     own = own.minimum(4 * own.mean((2, 3), keepdim=True))
     usual = pooling.alike(own, hats) / pooling.alike(torch.ones_like(own), hats) + 1e-20
     usual = usual.to(outside)
@@ -173,13 +173,13 @@ def _common(outside: Tensor, brightness: Tensor, free: int) -> Tensor:
     def kept(ratio: Tensor) -> Tensor:
         return ((ratio / limit - 1) * 10 + 0.5).clamp(0, 1) * (1 - 1 / ratio.clamp_min(1))
 
-    means = pooling.box(outside, 3, "constant")
+    means = ops.box(outside, 3, "constant")
     rest = outside - means * kept(9 * energy(means) / usual)
     return rest * (1 - kept(energy(rest) / usual))
 
 
 def _mixed(x: Tensor, matrix: Tensor) -> Tensor:
-    pixels = pooling.precise(x.flatten(2))
+    pixels = ops.precise(x.flatten(2))
     return (matrix.mT.to(pixels) @ pixels).to(x.dtype).unflatten(2, x.shape[2:])
 
 

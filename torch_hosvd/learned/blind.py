@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_hosvd import ops, tiling
 from torch_hosvd.learned import channels, context, steps
@@ -67,10 +66,9 @@ def _lost_mean(change: Tensor, deviation: Tensor, basis: Tensor) -> Tensor:
     white noise is corrected: other noise has power in a region's mean, and tone curves shift it.
     """
     variance = ops.rotate_channels(pixel_variance(deviation), basis.square().mT.to(deviation))
-    variance = F.avg_pool2d(variance, WIDE // CELL, ceil_mode=True)
+    variance = ops.block_means(variance, WIDE // CELL)
     white = context.whiteness(deviation)
     lost, total = (
-        pooling.nearby(pooling.precise(x), REACH)
-        for x in (-F.avg_pool2d(change, WIDE, ceil_mode=True), variance)
+        pooling.nearby(ops.precise(x), REACH) for x in (-ops.block_means(change, WIDE), variance)
     )
     return context.enlarged((lost * (white * variance / (total + 1e-30))).to(change), WIDE, change)

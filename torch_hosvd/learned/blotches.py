@@ -4,6 +4,7 @@ Demosaicing and a camera's own smoothing leave blotches that are wider than a pa
 filters. At a quarter of the size a step reaches four times as far, for a sixteenth of the work.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd import tiling
+from torch_hosvd import ops, tiling
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import context, refiner
 from torch_hosvd.learned.steps import Step, in_whole_cells, parts
@@ -20,9 +21,8 @@ from torch_hosvd.noise.map import CELL, NoiseMap
 SHRINK = 4  # for the first of these steps; each further one halves the size again
 COUNT = 2  # the steps that training makes
 LEFT = 0.7  # about the share of the coarse noise that is still there
-FULL_SIDE = (
-    96  # a smaller image shows too little around a blotch; at half of this, the steps do nothing
-)
+# A smaller image shows too little around a blotch. At half of this, the steps do nothing.
+FULL_SIDE = 96
 
 
 class Overview(NamedTuple):
@@ -37,14 +37,14 @@ class Overview(NamedTuple):
         cls, result: Tensor, noise: NoiseMap, limits: context.Limits, dtype: torch.dtype
     ) -> "Overview":
         """From ``(B, C, H, W)`` in the data's units. The sides are padded to whole cells."""
-        small = F.avg_pool2d(result, SHRINK, ceil_mode=True)
+        small = ops.block_means(result, SHRINK)
         frame = small.shape[2], small.shape[3]
         small = in_whole_cells(small, refiner.CELL << (COUNT - 1))
         components = noise.axes.components(small, dtype)
         deviation = noise.deviation(components.detach(), frame=frame)
-        level, features = context.describe(
-            small.detach(), noise.axes, deviation, limits, coarse=True
-        )
+        features = context.describe(small.detach(), noise.axes, deviation, limits)[1]
+        coarse = torch.hypot(*deviation.unbind(2)[2:]) / math.sqrt(2)  # of the two coarsest scales
+        level = context.by_pixel(coarse.clamp_min(context.LEAST_LEVEL), deviation, small)
         return cls(components, level * (LEFT / SHRINK), features)
 
     def change(self, steps: Sequence[Step], backend: Backend) -> Tensor:
@@ -87,9 +87,10 @@ def weakened(
 
     No value is pushed beyond the limits: where few photons arrive, it would turn negative.
     """
+    if (share := min(1, 2 * min(x.shape[2:]) / FULL_SIDE - 1)) <= 0:
+        return result
     noise, seen = noise.select(range(len(x))), result.clone() if result.requires_grad else result
     small = Overview.of(seen, noise, limits, dtype).change(steps, backend)
-    share = min(1, max(0, 2 * min(x.shape[2:]) / FULL_SIDE - 1))
     small = noise.axes.change(share * small * noise.noisy_components())
     for c in range(x.shape[1]):  # one at a time, which bounds the memory
         change, plane, before, low, high = (

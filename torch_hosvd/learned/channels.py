@@ -11,8 +11,8 @@ from torch import Tensor
 from torch._subclasses import FakeTensor
 from torch.nn import functional as F
 
+from torch_hosvd import ops
 from torch_hosvd.learned import context
-from torch_hosvd.noise import pooling
 
 Network = Callable[[Tensor, Tensor, Tensor], Tensor]
 LEAST_AGREEMENT = 0.3
@@ -53,11 +53,11 @@ def agreement(noisy: Tensor, level: Tensor, basis: Tensor) -> Tensor:
 
     It is near 1 for photographs, and is 1 where no two channels have detail that clears the noise.
     """
-    means = pooling.precise(F.avg_pool2d(noisy, 4))
+    means = ops.precise(F.avg_pool2d(noisy, 4))
     slopes = basis.to(means) @ torch.cat([means.diff(dim=d).flatten(2) for d in (2, 3)], dim=2)
     covariance = slopes @ slopes.mT / slopes.shape[2]
     energy = covariance.diagonal(dim1=1, dim2=2)
-    noise = pooling.precise(level[:, :, ::4, ::4]).square().mean((1, 2, 3)) / 8  # in a slope
+    noise = ops.precise(level[:, :, ::4, ::4]).square().mean((1, 2, 3)) / 8  # in a slope
     clear = energy > 2 * noise.unsqueeze(1)
     correlation = covariance.abs() / (energy.unsqueeze(1) * energy.unsqueeze(2) + 1e-30).sqrt()
     nearest = (correlation.triu(1) + correlation.tril(-1)).amax(2)

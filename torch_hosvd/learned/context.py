@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.noise import pooling
 from torch_hosvd.noise.axes import Axes
 from torch_hosvd.noise.map import CELL, pixel_variance
 
@@ -42,16 +41,13 @@ class Limits(NamedTuple):
         return Limits(*(x.narrow(0, images.start, len(images)) for x in self))
 
 
-def describe(
-    x: Tensor, axes: Axes, deviation: Tensor, limits: Limits, coarse: bool = False
-) -> tuple[Tensor, Tensor]:
+def describe(x: Tensor, axes: Axes, deviation: Tensor, limits: Limits) -> tuple[Tensor, Tensor]:
     """The level, ``(B, C, H, W)``, and the context, ``(B, C, NOISE + CLIPPING, h, w)``.
 
     The level is the root mean square over the scales of ``deviation``. The context holds each
     scale against it, the level against the leading component's, a 1 that tells measured noise from
     a sigma that was given, and the directions in which the two limits would shift the mean. A tone
     curve or clipping makes a noisy shot darker than the mean of many, and only these show how.
-    If ``coarse``, the level that is returned is that of the two coarsest scales.
     """
     first, *rest = deviation.square().unbind(2)
     level = (sum(rest, first) / deviation.shape[2]).sqrt().clamp_min(LEAST_LEVEL)
@@ -60,8 +56,8 @@ def describe(
 
     basis, unit = axes.basis.to(level), torch.where(axes.unit > 0, axes.unit, torch.inf)
     sigma = ops.rotate_channels(pixel_variance(deviation), basis.square().mT).sqrt() + 1e-9
-    means = F.avg_pool2d(((x - limits.low) / unit).to(level), CELL, ceil_mode=True)
-    means = F.avg_pool2d(F.pad(means, (1, 1, 1, 1), "replicate"), 3, 1)
+    means = ops.block_means(((x - limits.low) / unit).to(level), CELL)
+    means = ops.box(means, 3)
     room = ((limits.high - limits.low) / unit).to(level) - means
     shifts = (
         limits.at_low.to(level) * sigma / (0.5 + means.relu() / sigma / 4),
@@ -71,16 +67,22 @@ def describe(
     clipping = [ops.rotate_channels(shift, basis) * developed / level for shift in shifts]
     others = torch.stack([relative, torch.ones_like(level), *clipping], dim=2)
     # A component without noise is empty, and looks like one that is not there.
-    noisy = deviation.flatten(2).any(2).view(*level.shape[:2], 1, 1)
-    features = torch.cat([profile, others], dim=2) * noisy.unsqueeze(2)
-    if coarse:
-        level = (torch.hypot(*deviation.unbind(2)[2:]) / math.sqrt(2)).clamp_min(LEAST_LEVEL)
-    return enlarged(torch.where(noisy, level, 1), CELL, x), features
+    features = torch.cat([profile, others], dim=2) * _any_noise(deviation).unsqueeze(2)
+    return by_pixel(level, deviation, x), features
+
+
+def by_pixel(level: Tensor, deviation: Tensor, like: Tensor) -> Tensor:
+    """A level for each cell, as one for each pixel. It is 1 in components without noise."""
+    return enlarged(torch.where(_any_noise(deviation), level, 1), CELL, like)
+
+
+def _any_noise(deviation: Tensor) -> Tensor:
+    return (deviation.flatten(2).amax(2) > 0)[..., None, None]
 
 
 def whiteness(deviation: Tensor) -> Tensor:
     """``(B, 1, 1, 1)``: 1 if no coarse noise exceeds 1.2 times the fine, and 0 from 1.44 times."""
-    fine, coarse = (pooling.precise(deviation[:, :, s]).mean((2, 3), True) + 1e-30 for s in (0, 2))
+    fine, coarse = (ops.precise(deviation[:, :, s]).mean((2, 3), True) + 1e-30 for s in (0, 2))
     return (
         (2 - (coarse / fine).amax(1, keepdim=True).log() / math.log(1.2)).clamp(0, 1).to(deviation)
     )

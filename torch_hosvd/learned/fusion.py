@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned.refiner import Layer
-from torch_hosvd.noise.pooling import box, halved
+from torch_hosvd.ops import box, halved
 
 REACHES = (1, 3, 8)  # frames on each side
 WIDTH = 24

@@ -9,9 +9,9 @@ from torch.nn import functional as F
 
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned.context import CLIPPING, NOISE
-from torch_hosvd.noise.pooling import box, halved
+from torch_hosvd.ops import box, halved
+from torch_hosvd.ops.slots import SLOTS, in_slots, squashed
 
-SLOTS = 3  # channels that are seen together
 CELL = 8  # pixels along a side of the coarsest level's cell
 _BANDS = 3
 KIND = 8  # the unit of the weights for stacks, which so learn as fast as the many others
@@ -127,10 +127,9 @@ class Refiner(nn.Module):
         backend: Backend,
     ) -> tuple[Tensor, Features]:
         """Improve a stage's ``estimate`` of ``(B, C, H, W)``, whose sides are multiples of ``CELL``."""
-        batch, channels, height, width = noisy.shape
-        dtype = backend.network_dtype(noisy)
-        pixels, bands = _inputs(noisy, estimate, pilot, level, context)
-        pixels, bands = _in_slots(pixels, dtype, 2), _in_slots(bands, dtype, 1)
+        dtype, half = backend.network_dtype(noisy), halved(estimate)
+        pixels = backend.differences(noisy, estimate, box(half, 3), pilot, level, dtype)
+        bands = in_slots(_bands(half, halved(noisy - estimate), level, context), dtype, 1)
 
         responses = self.wide_filters(
             F.interpolate(bands, scale_factor=2, mode="bilinear"), backend
@@ -139,7 +138,7 @@ class Refiner(nn.Module):
         x = self.entry(pixels, backend).abs_()
         y = self.wide_entry(bands, backend).abs_()
         if context is not None:
-            y = self.context(_in_slots(context.narrow(2, 0, NOISE), dtype, 1), backend).add_(y)
+            y = self.context(in_slots(context.narrow(2, 0, NOISE), dtype, 1), backend).add_(y)
         if carried is not None:
             x = self.carried_fine(carried.fine, backend).add_(x)
             y = self.carried_middle(carried.middle, backend).add_(y)
@@ -155,66 +154,32 @@ class Refiner(nn.Module):
         z = self.to_coarse(y, backend)
         for block in self.coarse:
             z = block(z, backend)
-        y = self.rising(_doubled(self.from_coarse(z, backend), y), backend)
-        x = _doubled(self.from_middle(y, backend), x)
+        y = self.rising(_doubled(self.from_coarse(z, backend), y, backend), backend)
+        x = _doubled(self.from_middle(y, backend), x, backend)
         change = self.exit(self.gains(x, backend).mul_(responses), backend)
-
-        change = change.narrow(1, 0, 4 * min(channels, SLOTS)).to(
-            noisy.dtype, memory_format=torch.contiguous_format
-        )
-        change = (
-            F.pixel_shuffle(change.clamp(-40, 40), 2)
-            .view(batch, -1, height, width)
-            .narrow(1, 0, channels)
-        )
-        return estimate.add(change if level is None else change * level, alpha=0.1), Features(x, y)
+        return backend.corrected(estimate, change, level), Features(x, y)
 
 
-def _inputs(
-    noisy: Tensor,
-    estimate: Tensor,
-    pilot: Tensor | None,
-    level: Tensor | None,
-    context: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """Differences between pixels, ``(B, C, N, H, W)``, and between wider means at a quarter of that."""
-    half = halved(estimate)
-    local = box(half, 3).unsqueeze(3).unsqueeze(5)
-    detail = (estimate.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)) - local).view(estimate.shape)
-    removed = noisy - estimate
-    pixels = torch.stack([detail, removed, *([] if pilot is None else [pilot - estimate])], dim=2)
+def _bands(half: Tensor, removed: Tensor, level: Tensor | None, context: Tensor | None) -> Tensor:
+    """Differences between wide means, and the clipping: ``(B, C, N, H/4, W/4)``.
 
+    ``half`` and ``removed`` are the estimate and what it removed, at half their size.
+    """
     quarter = halved(half)
     near = box(quarter, 3)
-    wide = [
-        2 * (quarter - near),
-        4 * (near - box(box(near, 3), 5)),
-        8 * box(halved(halved(removed)), 3),
-    ]
+    wide = [2 * (quarter - near), 4 * (near - box(box(near, 3), 5)), 8 * box(halved(removed), 3)]
     bands = torch.stack(wide, dim=2)
     if level is not None:
-        pixels, bands = pixels / level.unsqueeze(2), bands / halved(halved(level)).unsqueeze(2)
-    bands = (
-        F.pad(bands, (0, 0, 0, 0, 0, CLIPPING))
-        if context is None
-        else torch.cat([bands, context.narrow(2, NOISE, CLIPPING)], 2)
-    )
-    return pixels / pixels.abs().div(6).add_(1), bands / bands.abs().div(6).add_(1)
+        bands = bands / halved(halved(level)).unsqueeze(2)
+    if context is None:
+        return F.pad(squashed(bands), (0, 0, 0, 0, 0, CLIPPING))
+    return squashed(torch.cat([bands, context.narrow(2, NOISE, CLIPPING)], 2))
 
 
-def _in_slots(x: Tensor, dtype: torch.dtype, side: int) -> Tensor:
-    """Lay ``(B, C, N, H, W)`` out channels last, ``SLOTS`` channels and ``side``² pixels to a place."""
-    channels, features, height, width = x.shape[1:]
-    slots = min(channels, SLOTS)
-    if channels % slots:
-        x = F.pad(x, (0, 0, 0, 0, 0, 0, 0, -channels % slots))
-    x = x.to(dtype).reshape(-1, slots * features, height // side, side, width // side, side)
-    return x.permute(0, 2, 4, 1, 3, 5).flatten(3).contiguous().permute(0, 3, 1, 2)
-
-
-def _doubled(x: Tensor, skip: Tensor) -> Tensor:
-    """Spread each place's features over 2×2 places, and add ``skip``."""
+def _doubled(x: Tensor, skip: Tensor, backend: Backend) -> Tensor:
+    """Spread each place's features over 2×2 places, and add them to ``skip``, which may be spent."""
     batch, features, height, width = skip.shape
     x = x.permute(0, 2, 3, 1).unflatten(3, (2, 2 * features)).transpose(2, 3)
-    total = skip.permute(0, 2, 3, 1).reshape(x.shape) + x
+    total = skip.permute(0, 2, 3, 1).reshape(x.shape)
+    total = total + x if backend.needs_gradient else total.add_(x)
     return total.reshape(batch, height, width, features).permute(0, 3, 1, 2)

@@ -12,8 +12,9 @@ from torch_hosvd import ops, tiling
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import context, network
 from torch_hosvd.learned.fusion import Fusion
-from torch_hosvd.learned.refiner import CELL, SLOTS, Features, Refiner, Shape
+from torch_hosvd.learned.refiner import CELL, Features, Refiner, Shape
 from torch_hosvd.noise.map import CELL as CONTEXT_CELL
+from torch_hosvd.ops.slots import SLOTS
 from torch_hosvd.stage import Nearest, Stage
 from torch_hosvd.stage.learned import LearnedRule
 from torch_hosvd.tiling import Tile

@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.noise import pooling
 
 ALIKE = 0.1  # a difference between the logarithms of two channels' grain that is mostly detail
 
@@ -31,8 +29,8 @@ class Axes(NamedTuple):
         origin = x.amin((2, 3), keepdim=True)
         span = x.amax((2, 3), keepdim=True) - origin
         scaled = ((x - origin) / torch.where(span > 0, span, 1)).float()
-        grain = F.avg_pool2d(scaled.diff(dim=2).diff(dim=3).square(), 8, ceil_mode=True) / 4
-        grain, live = pooling.precise(grain), grain > 1e-20
+        grain = ops.block_means(scaled.diff(dim=2).diff(dim=3).square(), 8) / 4
+        grain, live = ops.precise(grain), grain > 1e-20
         logs = (0.5 * grain.clamp_min(1e-20).log() * live).sum((2, 3), keepdim=True)
         logs = (logs / live.sum((2, 3), keepdim=True).clamp_min(1)).clamp_min(-13)
         logs = logs + torch.where(span > 0, span, 1).log()
@@ -48,7 +46,7 @@ class Axes(NamedTuple):
         """The axes for images whose channels' noise is about ``unit``."""
         origin = x.amin((2, 3), keepdim=True)
         even = ((x - origin) / torch.where(unit > 0, unit, torch.inf)).float()
-        return cls(origin, unit, ops.principal_basis(F.avg_pool2d(even, 2, ceil_mode=True), lag=3))
+        return cls(origin, unit, ops.principal_basis(ops.block_means(even, 2), lag=3))
 
     def components(self, x: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         """Express ``(B, C, H, W)`` in these axes."""

@@ -104,7 +104,7 @@ class Gauge(nn.Module):
         """Each cell's logarithmic features, the log of its detail, and its brightness."""
         pyramid = [planes]
         for _ in range(SCALES - 1):
-            pyramid.append(2 * F.avg_pool2d(pyramid[-1], 2))
+            pyramid.append(2 * ops.block_means(pyramid[-1], 2))
         energies, sizes = [], []
         for level, (bank, image) in enumerate(zip(self.banks, pyramid, strict=True)):
             side, stride = bank.shape[-1], 1 + (level < 3)
@@ -112,15 +112,15 @@ class Gauge(nn.Module):
             responses = _convolve(padded, bank - bank.mean((2, 3), keepdim=True), None, stride)
             sizes.append(F.avg_pool2d(responses.abs(), max(1, 4 >> level)))
             energies.append(haar_energy(image))
-        deviations = [F.avg_pool2d(e, CELL >> level).sqrt() for level, e in enumerate(energies)]
+        deviations = [ops.block_means(e, CELL >> level).sqrt() for level, e in enumerate(energies)]
 
         detail = (
             F.avg_pool2d(F.pad(deviations[0] + deviations[1], (1, 1, 1, 1), "replicate"), 3, 1) / 2
         )
-        least = pooling.precise(detail).view(-1, channels * detail[0].numel()).mean(1).to(detail)
+        least = ops.precise(detail).view(-1, channels * detail[0].numel()).mean(1).to(detail)
         detail = detail + 1e-4 * least.repeat_interleave(channels).view(-1, 1, 1, 1) + 1e-12
         # What lies between strokes and grains: the quietest parts of the cell.
-        fine = F.avg_pool2d(energies[0], 2).sqrt()
+        fine = ops.block_means(energies[0], 2).sqrt()
         gaps = [
             -F.max_pool2d(-fine, 4),
             -F.max_pool2d(-F.avg_pool2d(fine, 2), 2),
@@ -131,9 +131,9 @@ class Gauge(nn.Module):
         room = [mean - mean.amin((2, 3), keepdim=True), mean.amax((2, 3), keepdim=True) - mean]
         ratios = torch.cat([*sizes, *deviations, *gaps, *extremes, *room], dim=1) / detail
         ties = [F.pad(planes.diff(dim=d) == 0, (0, d - 2, 0, 3 - d)).to(planes) for d in (2, 3)]
-        overall = pooling.precise(detail.log()).mean((2, 3), keepdim=True).to(detail)
+        overall = ops.precise(detail.log()).mean((2, 3), keepdim=True).to(detail)
         colour = torch.arange(len(planes), device=planes.device).view(-1, 1, 1, 1) % channels > 0
-        others = [*(F.avg_pool2d(t, CELL) for t in ties), _squashed(detail.log() - overall, 3)]
+        others = [*(ops.block_means(t, CELL) for t in ties), _squashed(detail.log() - overall, 3)]
         features = [
             (ratios.clamp_min(0) + 0.005).log() / 1.5,
             *others,
@@ -207,7 +207,7 @@ def _pooled(
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The message's weighted means in each pool, and how much the pool outweighs the cell."""
     both = torch.cat([message * trust.repeat(1, 1 + SHARED, 1, 1), trust], dim=1)
-    both = pooling.precise(both).contiguous()
+    both = ops.precise(both).contiguous()
     sums = [pooling.nearby(both, width) for width in (1.7, 5)]
     sums += [pooling.alike(both, weights) for weights in hats]
     sums.append(both.sum((2, 3), keepdim=True))

@@ -4,14 +4,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd.noise import pooling
+from torch_hosvd import ops
 from torch_hosvd.noise.gauge import CELL, haar_energy
 from torch_hosvd.noise.map import NoiseMap, pixel_variance
 from torch_hosvd.noise.measure import is_measurable, measure, sample
 
 MOST_DOUBT, MOST_EXCESS, MOST_SHIFT = 0.35, 1.5, 0.5
 VISIBLE = 0.01  # of an image's range: a smaller change, as a root mean square, does no harm
-CURE = "Look at the result, and lower the strength or give sigma if it is too smooth."
+CURE = (
+    "Look at the result. If it is too smooth, lower the strength or give sigma; if it is still "
+    "noisy, raise the strength."
+)
 
 
 def concerns(x: Tensor, result: Tensor, noise: NoiseMap, doubt: Tensor | None) -> list[list[str]]:
@@ -42,9 +45,9 @@ def statistics(x: Tensor, result: Tensor, noise: NoiseMap) -> list[list[float]]:
     deviation = noise.deviation(components)
     excess, detail = [], removed
     for scale in range(3):
-        energy = F.avg_pool2d(haar_energy(detail), CELL >> scale)
+        energy = ops.block_means(haar_energy(detail), CELL >> scale)
         excess.append(_mean(energy) / _mean(deviation[:, :, scale].square()).clamp_min(1e-20))
-        detail = 2 * F.avg_pool2d(detail, 2)
+        detail = 2 * ops.block_means(detail, 2)
     shift = _mean(removed).abs() / _mean(pixel_variance(deviation)).sqrt().clamp_min(1e-10)
     span = (x.amax((1, 2, 3)) - x.amin((1, 2, 3))).view(-1, 1, 1, 1)
     size = _mean(((x - result) / torch.where(span > 0, span, 1)).square()).sqrt()
@@ -84,4 +87,4 @@ def rounding(x: Tensor, result: Tensor) -> list[list[str]]:
 
 
 def _mean(x: Tensor) -> Tensor:
-    return pooling.precise(x).mean((1, 2, 3))
+    return ops.precise(x).mean((1, 2, 3))

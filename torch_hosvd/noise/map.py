@@ -41,8 +41,8 @@ class NoiseMap(NamedTuple):
         """
         batch, channels, _, height, width = logs.shape
         knots = pooling.knots(brightness.flatten(0, 1)).unflatten(0, (batch, channels))
-        hats = pooling.precise(_hats(brightness, knots))  # (B·C, 2K, h·w)
-        y = pooling.precise(logs).flatten(0, 1)
+        hats = ops.precise(_hats(brightness, knots))  # (B·C, 2K, h·w)
+        y = ops.precise(logs).flatten(0, 1)
         mean = y.mean((2, 3), keepdim=True)
         sides = height // frames, width
         down, across = (_ramps(min(FIELD, (n + 1) // 2), range(n), n, y) for n in sides)
@@ -133,7 +133,7 @@ class NoiseMap(NamedTuple):
 def cell_means(x: Tensor) -> Tensor:
     """The mean of the 6×6 pixels around each cell of ``(B, C, H, W)``."""
     right, bottom = (1 + -n % CELL for n in (x.shape[3], x.shape[2]))
-    return F.avg_pool2d(F.avg_pool2d(F.pad(x, (1, right, 1, bottom), "replicate"), 2), 3, 2)
+    return F.avg_pool2d(ops.halved(F.pad(x, (1, right, 1, bottom), "replicate")), 3, 2)
 
 
 def pixel_variance(deviation: Tensor) -> Tensor:

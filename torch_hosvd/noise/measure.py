@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.noise import outliers, pooling
+from torch_hosvd.noise import outliers
 from torch_hosvd.noise.axes import Axes
 from torch_hosvd.noise.gauge import CELL, Gauge, shipped
 from torch_hosvd.noise.map import NoiseMap, pixel_variance
@@ -113,8 +112,8 @@ def _measure(x: Tensor, gauge: Gauge, frames: int = 1) -> Measurement:
     components = axes.components(x)
     varied, planes = _without_gaps(components)
     logs, error, detail = (y.contiguous() for y in gauge(planes)[:3])
-    brightness = F.avg_pool2d(components, CELL)
-    weight = pooling.precise(1 - F.avg_pool2d(outliers.noiseless(x).amin(1, keepdim=True), CELL))
+    brightness = ops.block_means(components, CELL)
+    weight = ops.precise(1 - ops.block_means(outliers.noiseless(x).amin(1, keepdim=True), CELL))
     weight = weight * (detail[:, 0] + 5).clamp(0, 1) + 1e-6
     weight = weight / weight.sum((2, 3), keepdim=True)
 

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_hosvd import ops
+
 CELL = 8
 SPIKE = 24.0  # in mean deviations from the median, which is about 18 sigma
 SPECK = 5.5  # likewise, beyond the neighbours
@@ -78,8 +80,13 @@ def _typical(deviation: Tensor) -> Tensor:
 
 def _flat(x: Tensor) -> Tensor:
     """Which pixels lie in a constant square of 5×5."""
-    top, bottom = (_across(pick, _padded(x, 2), 5) for pick in (torch.maximum, torch.minimum))
-    return _across(torch.logical_or, F.pad(top == bottom, (2, 2, 2, 2)), 5)
+    x = _padded(x, 2)
+    down, across = (
+        x.narrow(d, 1, x.shape[d] - 1) == x.narrow(d, 0, x.shape[d] - 1) for d in (2, 3)
+    )
+    rows = _across(torch.bitwise_and, across, 5, 4)  # each of the five is constant
+    alike = _across(torch.bitwise_and, down.narrow(3, 0, rows.shape[3]), 4, 1)
+    return _across(torch.bitwise_or, F.pad(rows & alike, (2, 2, 2, 2)), 5, 5)
 
 
 def _padded(x: Tensor, margin: int) -> Tensor:
@@ -91,17 +98,18 @@ def _median_of_three(x: Tensor, dim: int) -> Tensor:
     return torch.maximum(torch.minimum(a, b), torch.minimum(torch.maximum(a, b), c))
 
 
-def _across(pick: Callable[[Tensor, Tensor], Tensor], x: Tensor, side: int) -> Tensor:
-    """Reduce each square window. On one channel this is many times faster than ``max_pool2d``."""
-    for dim in (2, 3):
+def _across(pick: Callable[[Tensor, Tensor], Tensor], x: Tensor, *sides: int) -> Tensor:
+    """Reduce each window. On one channel this is many times faster than ``max_pool2d``."""
+    for dim, side in zip((2, 3), sides, strict=True):
         x = reduce(pick, (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side)))
     return x
 
 
 def _by_cell(x: Tensor) -> Tensor:
-    return F.avg_pool2d(x, CELL, ceil_mode=True)
+    return ops.block_means(x, CELL)
 
 
 def _by_pixel(cells: Tensor, like: Tensor) -> Tensor:
-    pixels = cells.repeat_interleave(CELL, 3).repeat_interleave(CELL, 2)
+    rows = cells.repeat_interleave(CELL, 3).unsqueeze(3)
+    pixels = rows.expand(-1, -1, -1, CELL, -1).flatten(2, 3)
     return pixels.narrow(2, 0, like.shape[2]).narrow(3, 0, like.shape[3])

@@ -1,17 +1,9 @@
 """Weighted means over the cells of ``(N, F, h, w)`` maps: by place, and by brightness."""
 
-from functools import reduce
-
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 KNOTS = 12
-
-
-def precise(x: Tensor) -> Tensor:
-    """In float64 on the CPU, so that the order of a sum, which follows the thread count, is hidden."""
-    return x.double() if x.is_cpu and not x.requires_grad else x
 
 
 def nearby(x: Tensor, width: float) -> Tensor:
@@ -49,23 +41,3 @@ def alike(x: Tensor, hats: Tensor) -> Tensor:
     """Sums over the cells of like brightness."""
     hats = hats.to(x.dtype)
     return (x.flatten(2) @ hats.mT @ hats).view(x.shape)
-
-
-def halved(x: Tensor) -> Tensor:
-    """Means of 2×2 pixels. Like :func:`box`, this is several times faster than ``avg_pool2d``."""
-    if not x.is_cpu:  # elsewhere it is the number of calls that counts
-        return F.avg_pool2d(x, 2)
-    for dim in (2, 3):
-        x = torch.add(*x.unflatten(dim, (-1, 2)).unbind(dim + 1))
-    return x / 4
-
-
-def box(x: Tensor, side: int, border: str = "replicate") -> Tensor:
-    """The mean of the square of an odd side around each pixel."""
-    x = F.pad(x, (side // 2,) * 4, border)
-    if not x.is_cpu:
-        return F.avg_pool2d(x, side, 1)
-    for dim in (2, 3):
-        first, *rest = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))
-        x = reduce(Tensor.add_, rest[1:], first + rest[0])
-    return x.div_(side**2)

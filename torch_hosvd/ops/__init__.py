@@ -13,8 +13,9 @@ from torch_hosvd.ops.decomposition import (
     unfold,
     unit_gram,
 )
-from torch_hosvd.ops.devices import eigh, for_solver, full_precision, product, send
+from torch_hosvd.ops.devices import eigh, for_solver, full_precision, precise, product, send
 from torch_hosvd.ops.matching import Groups, match, match_windows
+from torch_hosvd.ops.means import block_means, box, halved
 from torch_hosvd.ops.patches import (
     at_least,
     coverage,

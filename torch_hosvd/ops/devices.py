@@ -72,3 +72,8 @@ class _NoTf32:
 
 
 _NO_TF32 = _NoTf32()
+
+
+def precise(x: Tensor) -> Tensor:
+    """In float64 on the CPU, so that the order of a sum, which follows the thread count, is hidden."""
+    return x.double() if x.is_cpu and not x.requires_grad else x

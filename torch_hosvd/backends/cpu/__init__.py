@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.backends.cpu import eigen, fused, matching
+from torch_hosvd.backends.cpu import eigen, fused, matching, slots
 from torch_hosvd.backends.cpu.simd import LANES
 from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, Stacks
 from torch_hosvd.backends.torch import TorchBackend
@@ -49,6 +49,22 @@ class CpuBackend(TorchBackend):
 
     def network_dtype(self, x: Tensor) -> torch.dtype:
         return torch.bfloat16 if _has_bfloat16() else x.dtype
+
+    def differences(
+        self,
+        noisy: Tensor,
+        estimate: Tensor,
+        local: Tensor,
+        pilot: Tensor | None,
+        level: Tensor | None,
+        dtype: torch.dtype,
+    ) -> Tensor:
+        run = super().differences if self.needs_gradient else slots.differences
+        return run(noisy, estimate, local, pilot, level, dtype)
+
+    def corrected(self, estimate: Tensor, change: Tensor, level: Tensor | None) -> Tensor:
+        run = super().corrected if self.needs_gradient else slots.corrected
+        return run(estimate, change, level)
 
     def convolve(
         self, x: Tensor, weight: Tensor, stride: int = 1, bias: Tensor | None = None

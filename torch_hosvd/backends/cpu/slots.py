@@ -1,0 +1,143 @@
+"""The twins of :mod:`torch_hosvd.ops.slots`, which pass over the pixels once and give the same bits.
+
+Two neighbours in a row are neighbours in a refiner's layout too, so they move as one word.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosvd.backends.cpu.compiler import inlined, kernel
+from torch_hosvd.ops.slots import LIMIT, MOST, SLOTS, UNIT
+
+_NONE = np.zeros((0, 1, 1, 1), np.float32)
+
+
+def differences(
+    noisy: Tensor,
+    estimate: Tensor,
+    local: Tensor,
+    pilot: Tensor | None,
+    level: Tensor | None,
+    dtype: torch.dtype,
+) -> Tensor:
+    """The twin of :func:`torch_hosvd.ops.slots.differences`."""
+    batch, channels, height, width = noisy.shape
+    slots, kinds = min(channels, SLOTS), 2 if pilot is None else 3
+    make = noisy.new_zeros if channels % slots else noisy.new_empty
+    out = make(
+        (batch * -(-channels // slots), height // 2, width // 2, slots * kinds * 4), dtype=dtype
+    )
+    rows = np.empty((2 * kinds, width), np.float32)
+    images = tuple(map(_array, (noisy, estimate, local, pilot, level)))
+    _differences(
+        images, np.float32(LIMIT), rows, rows.view(np.uint32), _words(out), dtype.itemsize == 2
+    )
+    return out.permute(0, 3, 1, 2)
+
+
+def corrected(estimate: Tensor, change: Tensor, level: Tensor | None) -> Tensor:
+    """The twin of :func:`torch_hosvd.ops.slots.corrected`."""
+    out, row = estimate.new_empty(estimate.shape), np.empty(estimate.shape[3], np.float32)
+    words, short = _words(change.permute(0, 2, 3, 1).contiguous()), change.element_size() == 2
+    settings = np.float32(UNIT), np.float32(MOST), SLOTS, short
+    _corrected(
+        _array(estimate), _array(level), words, settings, row, row.view(np.uint32), out.numpy()
+    )
+    return out
+
+
+def _array(x: Tensor | None) -> np.ndarray:
+    return _NONE if x is None else x.detach().contiguous().numpy()
+
+
+def _words(x: Tensor) -> np.ndarray:
+    """``(B, h, w, F)`` as rows of 32-bit words."""
+    return x.view(-1).view(torch.int32).view(*x.shape[:2], -1).numpy().view(np.uint32)
+
+
+@inlined
+def _bfloat16(bits: int) -> int:
+    """Round to the nearest, and ties to even."""
+    return (bits + np.uint32(0x7FFF) + ((bits >> np.uint32(16)) & np.uint32(1))) >> np.uint32(16)
+
+
+@kernel
+def _differences(
+    images: tuple, limit: float, rows: np.ndarray, bits: np.ndarray, out: np.ndarray, short: bool
+) -> None:
+    noisy, estimate, local, pilot, level = images
+    batch, channels, height, width = noisy.shape
+    half, count = width // 2, len(rows)
+    step = out.shape[2] // half
+    slots, groups = step // (count if short else 2 * count), len(out) // batch
+    for b in range(batch):
+        for top in range(height // 2):
+            for c in range(channels):
+                for i in range(count):
+                    y, row = 2 * top + i % 2, rows[i]
+                    own = estimate[b, c, y]
+                    if i < 2:
+                        means = local[b, c, top]
+                        for x in range(half):
+                            row[2 * x] = own[2 * x] - means[x]
+                            row[2 * x + 1] = own[2 * x + 1] - means[x]
+                    else:
+                        other = noisy[b, c, y] if i < 4 else pilot[b, c, y]
+                        for x in range(width):
+                            row[x] = other[x] - own[x]
+                    if len(level):
+                        unit = level[b, c % level.shape[1], y]
+                        for x in range(width):
+                            row[x] /= unit[x]
+                    for x in range(width):
+                        row[x] /= abs(row[x]) / limit + np.float32(1)
+                    target, at, words = (
+                        out[b * groups + c // slots, top],
+                        c % slots * count + i,
+                        bits[i],
+                    )
+                    if short:
+                        for x in range(width):
+                            words[x] = _bfloat16(words[x])
+                        for x in range(half):
+                            pair = words[2 * x] | words[2 * x + 1] << np.uint32(16)
+                            target[np.uint64(x * step + at)] = pair
+                    else:
+                        for x in range(width):
+                            target[np.uint64(x // 2 * step + 2 * at + x % 2)] = words[x]
+
+
+@kernel
+def _corrected(
+    estimate: np.ndarray,
+    level: np.ndarray,
+    change: np.ndarray,
+    settings: tuple,
+    row: np.ndarray,
+    bits: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    (unit, most, slots, short), (batch, channels, height, width) = settings, estimate.shape
+    step, groups = change.shape[2] // (width // 2), len(change) // batch
+    for b in range(batch):
+        for y in range(height):
+            for c in range(channels):
+                source, at = change[b * groups + c // slots, y // 2], c % slots * 2 + y % 2
+                if short:
+                    for x in range(width // 2):
+                        pair = source[np.uint64(x * step + at)]
+                        bits[2 * x] = pair << np.uint32(16)
+                        bits[2 * x + 1] = pair & np.uint32(0xFFFF0000)
+                else:
+                    for x in range(width):
+                        bits[x] = source[np.uint64(x // 2 * step + 2 * at + x % 2)]
+                for x in range(width):
+                    row[x] = min(max(row[x], -most), most)
+                if len(level):
+                    scale = level[b, c % level.shape[1], y]
+                    for x in range(width):
+                        row[x] *= scale[x]
+                own, target = estimate[b, c, y], out[b, c, y]
+                for x in range(width):
+                    target[x] = row[x] * unit + own[x]
