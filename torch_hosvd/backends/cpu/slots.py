@@ -57,7 +57,7 @@ def _words(x: Tensor) -> np.ndarray:
 
 
 @inlined
-def _bfloat16(bits: int) -> int:
+def _bfloat16(bits: np.uint32) -> np.uint32:
     """Round to the nearest, and ties to even."""
     return (bits + np.uint32(0x7FFF) + ((bits >> np.uint32(16)) & np.uint32(1))) >> np.uint32(16)
 
