@@ -16,7 +16,8 @@ TESTS = Path(__file__).parents[1]
 
 
 def run_twin_tests(program, **environment):
-    arguments = [TESTS / "backends/test_twins.py", TESTS / "ops/test_patches_and_matching.py"]
+    names = "backends/test_twins", "backends/test_convolution", "ops/test_patches_and_matching"
+    arguments = [TESTS / f"{name}.py" for name in names]
     program += (
         "\nimport pytest, sys; sys.exit(pytest.main(['-qx', '-k', 'not op]', *sys.argv[1:]]))"
     )

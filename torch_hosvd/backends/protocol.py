@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.ops import Groups
+from torch_hosvd.ops.convolution import PLAIN, Ending
 from torch_hosvd.tiling import Sums, T, Tile
 
 
@@ -151,6 +152,11 @@ class Backend(Protocol):
         """Add a refiner's output to an estimate, as ``ops.slots.corrected``."""
 
     def convolve(
-        self, x: Tensor, weight: Tensor, stride: int = 1, bias: Tensor | None = None
+        self,
+        x: Tensor,
+        weight: Tensor,
+        stride: int = 1,
+        bias: Tensor | None = None,
+        ending: Ending = PLAIN,
     ) -> Tensor:
-        """A convolution, padded with zeros so that the size shrinks by the stride alone."""
+        """A layer of a refiner, as ``ops.convolution.convolve``, in the precision of ``x``."""

@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, Stacks
-from torch_hosvd.ops import slots
+from torch_hosvd.ops import convolution, slots
+from torch_hosvd.ops.convolution import PLAIN, Ending
 from torch_hosvd.tiling import Sums, T, Tile
 
 MOST_GROUPS = 4096  # in a tile; CUDA's batched solvers gain nothing beyond this
@@ -95,9 +95,15 @@ class TorchBackend:
         return slots.corrected(estimate, change, level)
 
     def convolve(
-        self, x: Tensor, weight: Tensor, stride: int = 1, bias: Tensor | None = None
+        self,
+        x: Tensor,
+        weight: Tensor,
+        stride: int = 1,
+        bias: Tensor | None = None,
+        ending: Ending = PLAIN,
     ) -> Tensor:
-        return F.conv2d(x, weight, bias, stride, (weight.shape[-1] - 1) // 2)
+        weight = weight.to(x, memory_format=self.memory_format)
+        return convolution.convolve(x, weight, stride, bias, ending)
 
     def filter_groups(self, crop: Crop, settings: Filter, kept: list[Tensor]) -> Sums:
         """The stage after matching. ``kept`` gets the detached factors, for a repeat to reuse."""

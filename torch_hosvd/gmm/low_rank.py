@@ -19,6 +19,11 @@ QUICK = 12  # directions that class a noisy patch
 CHUNK = 1 << 20  # projections held at once on the CPU; other devices take 64 times as many
 
 
+def at_once(patches: Tensor, projections: int) -> int:
+    """How many of the patches to take at a time, if each has that many projections."""
+    return max(1, CHUNK * (1 if patches.is_cpu else 64) // max(1, projections))
+
+
 class LowRank(NamedTuple):
     """Each covariance is ``directions @ directions.mT + floor·I``.
 
@@ -66,7 +71,7 @@ class LowRank(NamedTuple):
         )
         both = torch.cat([patches, patches.square().sum(1, keepdim=True)], 1)
         scores = torch.addmm(constants, both, plain)
-        chunk = max(1, CHUNK * (1 if patches.is_cpu else 64) // max(1, count * rank))
+        chunk = at_once(patches, count * rank)
         for part, score in zip(patches.split(chunk), scores.split(chunk), strict=True):
             score += torch.addmm(offsets, part, axes).square_().view(len(part), rank, count).sum(1)
         return scores

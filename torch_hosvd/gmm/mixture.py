@@ -7,11 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosvd import weights as files
-from torch_hosvd.gmm.low_rank import LowRank
+from torch_hosvd.gmm.low_rank import LowRank, at_once
 from torch_hosvd.ops.checks import check_integer, check_positive
 
 FORMAT, FORMAT_VERSION = "patch-gmm", 2
-CHUNK = 1 << 20  # whitened values held at once on the CPU; other devices take 64 times as many
 
 
 class PatchGMM(nn.Module):
@@ -81,7 +80,7 @@ class PatchGMM(nn.Module):
             )
         rows = patches.reshape(-1, size).to(torch.promote_types(patches.dtype, torch.float32))
         matrix, offset, constant = (part.to(rows) for part in self._whitening(sigma))
-        chunk = max(1, CHUNK * (1 if rows.is_cpu else 64) // (count * size))
+        chunk = at_once(rows, count * size)
         lengths = [
             torch.linalg.vector_norm(torch.addmm(offset, part, matrix).view(-1, count, size), dim=2)
             for part in rows.split(chunk)

@@ -10,6 +10,7 @@ from torch.nn import functional as F
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned.context import CLIPPING, NOISE
 from torch_hosvd.ops import box, halved
+from torch_hosvd.ops.convolution import ABS, RELU, Ending
 from torch_hosvd.ops.slots import SLOTS, in_slots, squashed
 
 CELL = 8  # pixels along a side of the coarsest level's cell
@@ -52,11 +53,16 @@ class Layer(nn.Module):
         self.weight = nn.Parameter(torch.zeros(outputs, inputs, side, side))
         self.bias = nn.Parameter(torch.zeros(outputs)) if bias else None
 
-    def forward(self, x: Tensor, backend: Backend) -> Tensor:
-        """Convolve; a side of 2 halves the size. Images with fewer channels use the leading weights."""
-        weight = self.weight.narrow(1, 0, x.shape[1]).to(x, memory_format=backend.memory_format)
+    def forward(self, x: Tensor, backend: Backend, **ending: Any) -> Tensor:
+        """Convolve, with the fields of an ``Ending``. A side of 2 halves the size.
+
+        Images with fewer channels use the leading weights.
+        """
+        weight = self.weight.narrow(1, 0, x.shape[1])
         bias = None if self.bias is None else self.bias.to(x)
-        return backend.convolve(x, weight, 2 if weight.shape[-1] == 2 else 1, bias)
+        return backend.convolve(
+            x, weight, 2 if weight.shape[-1] == 2 else 1, bias, Ending(**ending)
+        )
 
 
 class Block(nn.Module):
@@ -67,7 +73,7 @@ class Block(nn.Module):
         self.first, self.second = Layer(width, width), Layer(width, width, gain=0.3)
 
     def forward(self, x: Tensor, backend: Backend) -> Tensor:
-        return self.second(self.first(x, backend).relu_(), backend).add_(x)
+        return self.second(self.first(x, backend, activation=RELU), backend, skip=x)
 
 
 class Blocks(nn.ModuleList):
@@ -174,14 +180,14 @@ class Refiner(nn.Module):
         responses = self.wide_filters(
             F.interpolate(bands, scale_factor=2, mode="bilinear"), backend
         )
-        responses = self.filters(pixels, backend).add_(responses)
-        x = self.entry(pixels, backend).abs_()
-        y = self.wide_entry(bands, backend).abs_()
+        responses = self.filters(pixels, backend, skip=responses)
+        x = self.entry(pixels, backend, activation=ABS)
+        y = self.wide_entry(bands, backend, activation=ABS)
         if context is not None:
-            y = self.context(in_slots(context.narrow(2, 0, NOISE), dtype, 1), backend).add_(y)
+            y = self.context(in_slots(context.narrow(2, 0, NOISE), dtype, 1), backend, skip=y)
         if carried is not None:
-            x = self.carried_fine(carried.fine, backend).add_(x)
-            y = self.carried_middle(carried.middle, backend).add_(y)
+            x = self.carried_fine(carried.fine, backend, skip=x)
+            y = self.carried_middle(carried.middle, backend, skip=y)
         if hasattr(self, "by_kind") and (backend.along or backend.needs_gradient):
             stack, volume = self.by_kind.unbind(0)
             offsets = KIND * (stack * bool(backend.along) + volume * (backend.along == "Z"))
@@ -189,14 +195,14 @@ class Refiner(nn.Module):
                 offsets.to(dtype).view(-1, 1, 1).tensor_split([x.shape[1], 2 * x.shape[1]])
             )
             responses, x, y = responses * (1 + for_gains), x.add(for_x), y.add_(for_y)
-        x = self.fine(x, backend).relu_()
-        y = self.falling(self.to_middle(x, backend).add_(y), backend)
+        x = self.fine(x, backend, activation=RELU)
+        y = self.falling(self.to_middle(x, backend, skip=y), backend)
         y = self.more_falling(y, backend)
         z = self.coarse(self.to_coarse(y, backend), backend)
-        y = self.rising(_doubled(self.from_coarse(z, backend), y, backend), backend)
+        y = self.rising(self.from_coarse(z, backend, spread=True, skip=y), backend)
         y = self.more_rising(y, backend)
-        x = self.more_fine(_doubled(self.from_middle(y, backend), x, backend), backend)
-        change = self.exit(self.gains(x, backend).mul_(responses), backend)
+        x = self.more_fine(self.from_middle(y, backend, spread=True, skip=x), backend)
+        change = self.exit(self.gains(x, backend, gate=responses), backend)
         return backend.corrected(estimate, change, level), Features(x, y)
 
 
@@ -214,12 +220,3 @@ def _bands(half: Tensor, removed: Tensor, level: Tensor | None, context: Tensor 
     if context is None:
         return F.pad(squashed(bands), (0, 0, 0, 0, 0, CLIPPING))
     return squashed(torch.cat([bands, context.narrow(2, NOISE, CLIPPING)], 2))
-
-
-def _doubled(x: Tensor, skip: Tensor, backend: Backend) -> Tensor:
-    """Spread each place's features over 2×2 places, and add them to ``skip``, which may be spent."""
-    batch, features, height, width = skip.shape
-    x = x.permute(0, 2, 3, 1).unflatten(3, (2, 2 * features)).transpose(2, 3)
-    total = skip.permute(0, 2, 3, 1).reshape(x.shape)
-    total = total + x if backend.needs_gradient else total.add_(x)
-    return total.reshape(batch, height, width, features).permute(0, 3, 1, 2)

@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 
 #: The plan of networks that are trained from scratch.
 PLANS = (
-    Plan(8, 12, 11, 6, 0, 1, [300.0, 7.0], [32, 48, 64, 1], stacks=True),
+    Plan(8, 12, 9, 6, 0, 1, [300.0, 7.0], [32, 48, 64, 1], stacks=True),
     Plan(7, 24, 19, 6, 3, 2, [20.0, 0.3], [48, 64, 96, 4, 1, 1], stacks=True),
     Plan(6, 32, 27, 4, 1, 3, [20.0, 0.3], [48, 64, 96, 5, 2, 3], stacks=True),
 )
@@ -77,6 +77,7 @@ class Step(nn.Module):
             self.plan = self.plan._replace(blotches=count, blotch_refiner=list(deeper))
             self.blotches, generator = self._for_blotches(), torch.Generator().manual_seed(0)
             for copy in self.blotches:
+                assert isinstance(copy, Step)
                 copy.refiner.reset_parameters(generator)
                 copy.refiner.inherit(self.refiner)
                 copy.rule.load_state_dict(self.rule.state_dict())

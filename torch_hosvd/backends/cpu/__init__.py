@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.backends.cpu import eigen, fused, matching, slots
+from torch_hosvd.backends.cpu import convolution, eigen, fused, matching, slots
 from torch_hosvd.backends.cpu.simd import LANES
 from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, Stacks
 from torch_hosvd.backends.torch import TorchBackend
+from torch_hosvd.ops.convolution import PLAIN, Ending
 from torch_hosvd.tiling import Sums, T, Tile
 
 FUSED_GROUPS = 1024  # in a tile: long enough to hide Python, short enough to share out evenly
@@ -67,13 +68,26 @@ class CpuBackend(TorchBackend):
         return run(estimate, change, level)
 
     def convolve(
-        self, x: Tensor, weight: Tensor, stride: int = 1, bias: Tensor | None = None
+        self,
+        x: Tensor,
+        weight: Tensor,
+        stride: int = 1,
+        bias: Tensor | None = None,
+        ending: Ending = PLAIN,
     ) -> Tensor:
+        if convolution.takes(x, weight, stride):
+            if not self.needs_gradient:
+                return convolution.convolve(x, weight.to(x), bias, ending)
+            if weight.shape[-1] == 3:
+                return ending.apply(convolution.Differentiable.apply(x, weight.to(x), bias))
         if not torch.backends.mkldnn.is_available():
-            return super().convolve(x, weight, stride, bias)
+            return super().convolve(x, weight, stride, bias, ending)
         # conv2d picks its algorithm by size and thread count, which shows in the last bits.
+        weight = weight.to(x, memory_format=self.memory_format)
         padding = [(weight.shape[-1] - 1) // 2] * 2
-        return torch.mkldnn_convolution(x, weight, bias, padding, [stride] * 2, [1, 1], 1)
+        return ending.apply(
+            torch.mkldnn_convolution(x, weight, bias, padding, [stride] * 2, [1, 1], 1)
+        )
 
 
 class FusedBackend(CpuBackend):

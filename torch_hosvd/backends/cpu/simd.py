@@ -1,7 +1,7 @@
 """A float32 SIMD vector for numba, as an LLVM vector type.
 
 Vectors take ``+ - * /`` and ``<``, ``>``, with each other or with scalars. Memory is flat float32
-arrays: :func:`load` and :func:`store` count in vectors, :func:`load8` and :func:`store8` in floats.
+arrays: :func:`load` and :func:`store` count in vectors, and their other forms in floats.
 ``NUMBA_BOUNDSCHECK=1`` checks them as it does numba's own indexing.
 """
 
@@ -208,6 +208,7 @@ def _memory(kind: _VectorType, unit: int) -> tuple[Any, Any]:
 
 
 load, store = _memory(_FULL, LANES)
+load_at, store_at = _memory(_FULL, 1)
 load8, store8 = _memory(_EIGHT, 1)
 
 

@@ -66,46 +66,50 @@ def _bfloat16(bits: np.uint32) -> np.uint32:
 def _differences(
     images: tuple, limit: float, rows: np.ndarray, bits: np.ndarray, out: np.ndarray, short: bool
 ) -> None:
-    noisy, estimate, local, pilot, level = images
-    batch, channels, height, width = noisy.shape
-    half, count = width // 2, len(rows)
-    step = out.shape[2] // half
+    batch, channels, height, width = images[0].shape
+    step, count = out.shape[2] // (width // 2), len(rows)
     slots, groups = step // (count if short else 2 * count), len(out) // batch
     for b in range(batch):
         for top in range(height // 2):
             for c in range(channels):
+                target = out[b * groups + c // slots, top]
                 for i in range(count):
-                    y, row = 2 * top + i % 2, rows[i]
-                    own = estimate[b, c, y]
-                    if i < 2:
-                        means = local[b, c, top]
-                        for x in range(half):
-                            row[2 * x] = own[2 * x] - means[x]
-                            row[2 * x + 1] = own[2 * x + 1] - means[x]
-                    else:
-                        other = noisy[b, c, y] if i < 4 else pilot[b, c, y]
-                        for x in range(width):
-                            row[x] = other[x] - own[x]
-                    if len(level):
-                        unit = level[b, c % level.shape[1], y]
-                        for x in range(width):
-                            row[x] /= unit[x]
-                    for x in range(width):
-                        row[x] /= abs(row[x]) / limit + np.float32(1)
-                    target, at, words = (
-                        out[b * groups + c // slots, top],
-                        c % slots * count + i,
-                        bits[i],
-                    )
-                    if short:
-                        for x in range(width):
-                            words[x] = _bfloat16(words[x])
-                        for x in range(half):
-                            pair = words[2 * x] | words[2 * x + 1] << np.uint32(16)
-                            target[np.uint64(x * step + at)] = pair
-                    else:
-                        for x in range(width):
-                            target[np.uint64(x // 2 * step + 2 * at + x % 2)] = words[x]
+                    _difference(images, (b, c, 2 * top + i % 2), i // 2, limit, rows[i])
+                    _deal(bits[i], c % slots * count + i, step, short, target)
+
+
+@inlined
+def _difference(images: tuple, place: tuple, kind: int, limit: float, row: np.ndarray) -> None:
+    """One row of the estimate's detail, of what it removed, or of where the pilot differs."""
+    (noisy, estimate, local, pilot, level), (b, c, y) = images, place
+    own = estimate[b, c, y]
+    if kind == 0:
+        means = local[b, c, y // 2]
+        for x in range(len(row) // 2):
+            row[2 * x], row[2 * x + 1] = own[2 * x] - means[x], own[2 * x + 1] - means[x]
+    else:
+        other = noisy[b, c, y] if kind == 1 else pilot[b, c, y]
+        for x in range(len(row)):
+            row[x] = other[x] - own[x]
+    if len(level):
+        unit = level[b, c % level.shape[1], y]
+        for x in range(len(row)):
+            row[x] /= unit[x]
+    for x in range(len(row)):
+        row[x] /= abs(row[x]) / limit + np.float32(1)
+
+
+@inlined
+def _deal(words: np.ndarray, at: int, step: int, short: bool, out: np.ndarray) -> None:
+    """Write each pair of a row's pixels to its place."""
+    if short:
+        for x in range(len(words)):
+            words[x] = _bfloat16(words[x])
+        for x in range(len(words) // 2):
+            out[np.uint64(x * step + at)] = words[2 * x] | words[2 * x + 1] << np.uint32(16)
+    else:
+        for x in range(len(words)):
+            out[np.uint64(x // 2 * step + 2 * at + x % 2)] = words[x]
 
 
 @kernel

@@ -1,0 +1,143 @@
+"""The twin of :func:`torch_hosvd.ops.convolution.convolve` in float32, with its backward pass."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosvd import threads
+from torch_hosvd.backends.cpu import layers
+from torch_hosvd.backends.cpu.layers import PAIR, ROWS, Sizes
+from torch_hosvd.backends.cpu.simd import LANES, buffer
+from torch_hosvd.backends.cpu.winograd import PATCH, PLANES, TILE
+from torch_hosvd.ops.convolution import PLAIN, Ending
+
+BLOCK = 4 * ROWS  # tiles at a time, whose planes about fill the second cache
+GRADIENT_BLOCK = 32 * ROWS
+JOB = 1 << 23  # products that are worth handing to a thread
+
+_NONE = np.zeros(0, np.float32)
+_plane_size = layers.plane_size.py_func
+
+
+def takes(x: Tensor, weight: Tensor, stride: int) -> bool:
+    """Whether the kernels have this convolution."""
+    known = (weight.shape[-1], stride) in ((1, 1), (2, 2), (3, 1))
+    return known and x.dtype == torch.float32 and x.shape[2] % stride == x.shape[3] % stride == 0
+
+
+def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, ending: Ending = PLAIN) -> Tensor:
+    """The result, with its features last in memory and no gradient."""
+    in_vectors = len(weight) % (2 * LANES if ending.spread else LANES) == 0
+    if in_vectors and not (ending.spread and weight.shape[-1] == 3):
+        return _run(x, weight, bias, ending)
+    return ending.apply(_run(x, weight, bias, PLAIN))
+
+
+def _run(x: Tensor, weight: Tensor, bias: Tensor | None, ending: Ending) -> Tensor:
+    s, spread = _sizes(x, weight, BLOCK), 2 if ending.spread else 1
+    height, width = x.shape[2:] if s.side == 3 else (s.down * spread, s.across * spread)
+    shape, padded = (len(x), len(weight) // spread**2, height, width), s.outputs // spread**2
+    assert all(y is None or y.shape == shape for y in (ending.skip, ending.gate))
+    offsets = np.zeros((TILE, s.outputs), np.float32)
+    offsets[:, : len(weight)] = 0 if bias is None else bias.detach().numpy()
+    slope = np.float32(ending.activation)
+    steps = offsets.ravel(), ending.spread, _flat(ending.skip), slope, _flat(ending.gate)
+    images, weights, out = _flat(x), _arranged(weight, s), _floats(len(x) * height * width * padded)
+    tiles, count = len(x) * s.down * s.across, _up(JOB // len(weights) + 1, BLOCK)
+
+    def work(starts: Iterator[int]) -> None:
+        space = _space(s)
+        for start in starts:
+            layers.convolve(images, weights, s, steps, out, space, start, min(start + count, tiles))
+
+    threads.share(work, range(0, tiles, count))
+    # Not a view, which autograd would forbid an ending to overwrite.
+    strides = height * width * padded, 1, width * padded, padded
+    return x.new_empty(0).set_(torch.from_numpy(out).untyped_storage(), 0, shape, strides)
+
+
+def _arranged(weight: Tensor, s: Sizes) -> np.ndarray:
+    planes, terms = (PLANES, s.inputs) if s.side == 3 else (1, s.depth)
+    out = _floats(planes * _plane_size(terms, s.breadth))
+    work = _floats(9 * s.inputs * PAIR), _floats(PLANES * LANES)
+    layers.arrange(weight.detach().flatten(2).contiguous().numpy(), s, out, work)
+    return out
+
+
+class Differentiable(torch.autograd.Function):
+    """A 3×3 convolution. Second derivatives go through torch's own."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        return convolve(x, weight, bias)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (x, weight), wanted = ctx.saved_tensors, ctx.needs_input_grad
+        if torch.is_grad_enabled():
+            settings = [len(weight)], [1, 1], [1, 1], [1, 1], False, [0, 0], 1, wanted
+            return torch.ops.aten.convolution_backward(gradient, x, weight, *settings)
+        gradient = gradient.contiguous(memory_format=torch.channels_last)
+        return (
+            convolve(gradient, weight.transpose(0, 1).flip(2, 3), None) if wanted[0] else None,
+            _of_weights(x, weight, gradient) if wanted[1] else None,
+            gradient.permute(0, 2, 3, 1).sum((0, 1, 2)) if wanted[2] else None,
+        )
+
+
+def _of_weights(x: Tensor, weight: Tensor, gradient: Tensor) -> Tensor:
+    """In each plane, their gradient is a product of the images and the results' gradient."""
+    s = _sizes(x, weight, GRADIENT_BLOCK)._replace(outputs=len(weight))
+    space, tiles, images = _space(s), len(x) * s.down * s.across, (_flat(x), _flat(gradient))
+    total = x.new_zeros(PLANES, s.inputs, _up(s.outputs, LANES))
+    for start in range(0, tiles, s.block):
+        count = min(s.block, tiles - start)
+        layers.to_planes(*images, s, (start, start + count), space)
+        before, after = (
+            torch.from_numpy(planes).as_strided(
+                (PLANES, count, n), (_plane_size(s.block, row), row, 1)
+            )
+            for planes, row, n in zip(space, (s.depth, s.breadth), total.shape[1:], strict=False)
+        )
+        total.baddbmm_(before.mT, after)
+    out = x.new_empty(3, 3, *total.shape[1:])
+    layers.to_filters(total.view(-1).numpy(), total[0].numel(), out.view(-1).numpy(), space[3])
+    return out.permute(3, 2, 0, 1)[: s.outputs].contiguous()
+
+
+def _sizes(x: Tensor, weight: Tensor, block: int) -> Sizes:
+    (height, width), (outputs, inputs, side) = x.shape[2:], weight.shape[:3]
+    down, across = (-(-n // TILE) if side == 3 else n // side for n in (height, width))
+    depth = _up(inputs, LANES) if side == 3 else side**2 * inputs
+    own = down, across, depth, _up(outputs, PAIR), block
+    return Sizes(height, width, inputs, _up(outputs, LANES), side, *own)
+
+
+def _space(s: Sizes) -> tuple[np.ndarray, ...]:
+    """A block's planes before and after the product, a tile's pixels, and a transform's work.
+
+    Zeros keep the unused rows of a product from being slow numbers.
+    """
+    planes = PLANES if s.side == 3 else 1
+    before, after = (planes * _plane_size(s.block, n) + LANES for n in (s.depth, s.breadth))
+    pixels = buffer(PATCH**2 * max(s.inputs, s.outputs) // LANES + 2)
+    return buffer(before // LANES), _floats(after), pixels, _floats(PLANES * LANES)
+
+
+def _up(count: int, multiple: int) -> int:
+    return count + -count % multiple
+
+
+def _floats(count: int) -> np.ndarray:
+    """Memory aligned to a cache line. numpy asks for huge pages, which are far faster to touch."""
+    raw = np.empty(count + 16, np.float32)
+    start = -raw.ctypes.data % 64 // 4
+    return raw[start : start + count]
+
+
+def _flat(x: Tensor | None) -> np.ndarray:
+    return _NONE if x is None else x.detach().permute(0, 2, 3, 1).contiguous().view(-1).numpy()

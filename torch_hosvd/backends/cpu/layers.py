@@ -1,0 +1,265 @@
+"""The kernels of a convolution on images with their features last.
+
+A *tile* is 4×4 results of a 3×3 filter, in Winograd's 36 planes, or one result of a 1×1 or 2×2 filter,
+in one plane. A few tiles at a time are read into the planes, multiplied by each plane's matrix of
+weights, and written out with their ending. So the planes never leave the cache.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_hosvd.backends.cpu import winograd
+from torch_hosvd.backends.cpu.compiler import device_function, inlined, kernel
+from torch_hosvd.backends.cpu.simd import LANES, load_at, maximum, splat, store_at
+from torch_hosvd.backends.cpu.winograd import PATCH, PLANES, TILE
+
+ROWS, PAIR = 6, 2 * LANES  # a block of sums; with its operands it fills AVX2's sixteen registers
+
+Tiles = tuple[int, int]  # the first, and the one after the last
+
+
+class Sizes(NamedTuple):
+    """Those of one convolution.
+
+    Attributes:
+        height, width, inputs: Of the images.
+        outputs: The features of a result in memory.
+        side: Of the filter. That of 2 has a stride of 2.
+        down, across: The tiles of an image.
+        depth: The floats of a tile in a plane, before the product; ``breadth``, after it.
+        block: The tiles that are taken at a time, a multiple of ``ROWS``.
+    """
+
+    height: int
+    width: int
+    inputs: int
+    outputs: int
+    side: int
+    down: int
+    across: int
+    depth: int
+    breadth: int
+    block: int
+
+
+@inlined
+def plane_size(tiles: int, floats: int) -> int:
+    """The floats from plane to plane: an odd number of cache lines, so that they share no set."""
+    return (tiles * floats + 15) // 32 * 32 + 16
+
+
+@inlined
+def _place(tile: int, s: Sizes) -> tuple[int, int, int]:
+    return tile // (s.down * s.across), tile // s.across % s.down, tile % s.across
+
+
+@inlined
+def _copy(x: np.ndarray, start: int, count: int, out: np.ndarray, at: int) -> None:
+    """Copy floats, perhaps with some of those that follow them."""
+    if start + count + LANES <= len(x):
+        for i in range(0, count, LANES):
+            store_at(out, at + i, load_at(x, start + i))
+    else:
+        for i in range(count):
+            out[at + i] = x[start + i]
+
+
+@device_function
+def _square(
+    x: np.ndarray, features: int, s: Sizes, tile: int, margin: int, spare: np.ndarray
+) -> tuple[np.ndarray, winograd.Grid]:
+    """A tile's pixels and a margin: in the image itself, or at its edge in a copy padded with zeros."""
+    (image, top, left), side = _place(tile, s), TILE + 2 * margin
+    top, left, row = TILE * top - margin, TILE * left - margin, s.width * features
+    start = (image * s.height + top) * row + left * features
+    if min(top, left) >= 0 and top + side < s.height and left + side <= s.width:
+        return x, (start, row, features)
+    first, last, line = max(0, -left), min(side, s.width - left), side * features
+    for i in range(side):
+        for j in range(0, line if not 0 <= top + i < s.height else first * features, LANES):
+            store_at(spare, i * line + j, splat(0))
+        if 0 <= top + i < s.height:
+            at = i * line + first * features
+            _copy(x, start + i * row + first * features, (last - first) * features, spare, at)
+            for j in range(last * features, line, LANES):
+                store_at(spare, i * line + j, splat(0))
+    return spare, (0, line, features)
+
+
+@device_function
+def _read_tiles(x: np.ndarray, s: Sizes, tiles: Tiles, planes: np.ndarray, work: tuple) -> None:
+    gap = plane_size(s.block, s.depth)
+    for t in range(tiles[1] - tiles[0]):
+        pixels, grid = _square(x, s.inputs, s, tiles[0] + t, 1, work[0])
+        target = t * s.depth, PATCH * gap, gap
+        winograd.patch_to_planes(pixels, grid, planes, target, s.inputs, work[1])
+
+
+@device_function
+def _read_places(x: np.ndarray, s: Sizes, tiles: Tiles, plane: np.ndarray) -> None:
+    if s.side == 1:
+        _copy(x, tiles[0] * s.inputs, (tiles[1] - tiles[0]) * s.inputs, plane, 0)
+        return
+    (row, left), run = divmod(tiles[0], s.across), 2 * s.inputs
+    for t in range(tiles[1] - tiles[0]):
+        for i in range(2):
+            _copy(x, ((2 * row + i) * s.across + left) * run, run, plane, (2 * t + i) * run)
+        row, left = (row, left + 1) if left + 1 < s.across else (row + 1, 0)
+
+
+@inlined
+def _block(
+    a: np.ndarray,
+    start: int,
+    s: Sizes,
+    terms: int,
+    b: np.ndarray,
+    at: int,
+    out: np.ndarray,
+    to: int,
+) -> None:
+    """``ROWS`` tiles times a pair of vectors of weights."""
+    s0 = s1 = s2 = s3 = s4 = s5 = t0 = t1 = t2 = t3 = t4 = t5 = splat(0)
+    for k in range(terms):
+        u, v = load_at(b, at + k * PAIR), load_at(b, at + k * PAIR + LANES)
+        x = a[np.uint64(start + k)]
+        s0, t0 = s0 + x * u, t0 + x * v
+        x = a[np.uint64(start + s.depth + k)]
+        s1, t1 = s1 + x * u, t1 + x * v
+        x = a[np.uint64(start + 2 * s.depth + k)]
+        s2, t2 = s2 + x * u, t2 + x * v
+        x = a[np.uint64(start + 3 * s.depth + k)]
+        s3, t3 = s3 + x * u, t3 + x * v
+        x = a[np.uint64(start + 4 * s.depth + k)]
+        s4, t4 = s4 + x * u, t4 + x * v
+        x = a[np.uint64(start + 5 * s.depth + k)]
+        s5, t5 = s5 + x * u, t5 + x * v
+    left, right = (s0, s1, s2, s3, s4, s5), (t0, t1, t2, t3, t4, t5)
+    for i in range(ROWS):
+        store_at(out, to + i * s.breadth, left[i])
+        store_at(out, to + i * s.breadth + LANES, right[i])
+
+
+@device_function
+def _multiply(
+    before: np.ndarray, s: Sizes, count: int, weights: np.ndarray, after: np.ndarray
+) -> None:
+    planes, terms = (PLANES, s.inputs) if s.side == 3 else (1, s.depth)
+    for p in range(planes):
+        start, to = p * plane_size(s.block, s.depth), p * plane_size(s.block, s.breadth)
+        for j in range(0, s.breadth, PAIR):
+            at = p * plane_size(terms, s.breadth) + j * terms
+            for t in range(0, count, ROWS):
+                _block(
+                    before,
+                    start + t * s.depth,
+                    s,
+                    terms,
+                    weights,
+                    at,
+                    after,
+                    to + t * s.breadth + j,
+                )
+
+
+@inlined
+def _end(
+    x: np.ndarray, start: int, count: int, first: int, ending: tuple, out: np.ndarray, at: int
+) -> None:
+    """Write a run of results with their ending. ``first`` is where their bias starts."""
+    bias, _, skip, slope, gate = ending
+    for i in range(0, count, LANES):
+        value = load_at(x, start + i) + load_at(bias, first + i)
+        if len(skip):
+            value += load_at(skip, at + i)
+        value = maximum(value * slope, value)
+        store_at(out, at + i, value * load_at(gate, at + i) if len(gate) else value)
+
+
+@device_function
+def _write_tiles(
+    planes: np.ndarray, s: Sizes, tiles: Tiles, ending: tuple, out: np.ndarray, work: tuple
+) -> None:
+    gap, n = plane_size(s.block, s.breadth), s.outputs
+    for t in range(tiles[1] - tiles[0]):
+        image, top, left = _place(tiles[0] + t, s)
+        source = t * s.breadth, PATCH * gap, gap
+        winograd.planes_to_result(planes, source, work[0], (0, TILE * n, n), n, work[1])
+        for i in range(min(TILE, s.height - TILE * top)):
+            at = ((image * s.height + TILE * top + i) * s.width + TILE * left) * n
+            _end(work[0], i * TILE * n, min(TILE, s.width - TILE * left) * n, 0, ending, out, at)
+
+
+@device_function
+def _write_places(
+    plane: np.ndarray, s: Sizes, tiles: Tiles, ending: tuple, out: np.ndarray
+) -> None:
+    (row, left), rows = divmod(tiles[0], s.across), 2 if ending[1] else 1
+    run = s.outputs // rows
+    for t in range(tiles[1] - tiles[0]):
+        for i in range(rows):
+            at = ((rows * row + i) * s.across + left) * run
+            _end(plane, t * s.breadth + i * run, run, i * run, ending, out, at)
+        row, left = (row, left + 1) if left + 1 < s.across else (row + 1, 0)
+
+
+@kernel
+def convolve(
+    x: np.ndarray,
+    weights: np.ndarray,
+    s: Sizes,
+    ending: tuple,
+    out: np.ndarray,
+    space: tuple,
+    first: int,
+    last: int,
+) -> None:
+    """Compute a range of tiles. ``ending`` is the bias for a tile's row, then an ``Ending``'s fields."""
+    before, after, work = space[0], space[1], space[2:]
+    for start in range(first, last, s.block):
+        tiles = start, min(start + s.block, last)
+        if s.side == 3:
+            _read_tiles(x, s, tiles, before, work)
+        else:
+            _read_places(x, s, tiles, before)
+        _multiply(before, s, tiles[1] - start, weights, after)
+        if s.side == 3:
+            _write_tiles(after, s, tiles, ending, out, work)
+        else:
+            _write_places(after, s, tiles, ending, out)
+
+
+@kernel
+def arrange(weight: np.ndarray, s: Sizes, out: np.ndarray, work: tuple) -> None:
+    """Lay ``(outputs, inputs, side²)`` out by plane, pair of vectors of outputs, and term."""
+    taps, gap = weight.shape[2], plane_size(s.inputs, s.breadth)
+    for j in range(0, s.breadth, PAIR):
+        target = work[0] if s.side == 3 else out[j * taps * s.inputs :]
+        for lane in range(PAIR):
+            for k in range(s.inputs):
+                for tap in range(taps):
+                    value = weight[j + lane, k, tap] if j + lane < len(weight) else 0
+                    target[np.uint64((tap * s.inputs + k) * PAIR + lane)] = value
+        if s.side == 3:
+            count = s.inputs * PAIR
+            grid = j * s.inputs, PATCH * gap, gap
+            winograd.filter_to_planes(target, (0, 3 * count, count), out, grid, count, work[1])
+
+
+@kernel
+def to_planes(x: np.ndarray, gradient: np.ndarray, s: Sizes, tiles: Tiles, space: tuple) -> None:
+    """Take a block of tiles of the images, and of the results' gradient, to Winograd's planes."""
+    gap, work = plane_size(s.block, s.breadth), space[2:]
+    _read_tiles(x, s, tiles, space[0], work)
+    for t in range(tiles[1] - tiles[0]):
+        pixels, grid = _square(gradient, s.outputs, s, tiles[0] + t, 0, work[0])
+        target = t * s.breadth, PATCH * gap, gap
+        winograd.gradient_to_planes(pixels, grid, space[1], target, s.outputs, work[1])
+
+
+@kernel
+def to_filters(planes: np.ndarray, count: int, out: np.ndarray, work: np.ndarray) -> None:
+    """Take the gradient of ``(PLANES, count)`` weights back to that of ``(9, count)``."""
+    grids = (0, PATCH * count, count), (0, 3 * count, count)
+    winograd.planes_to_filter(planes, grids[0], out, grids[1], count, work)

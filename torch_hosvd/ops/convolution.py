@@ -1,0 +1,51 @@
+"""A refiner's layer: a convolution, and the steps after it that a kernel can take in the same pass."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.nn import functional as F
+
+LINEAR, RELU, ABS = 1, 0, -1  # the slope of each activation below zero
+
+
+class Ending(NamedTuple):
+    """What follows a convolution, in this order.
+
+    Attributes:
+        spread: Whether each place's features are dealt out to 2×2 places, row by row.
+        skip: Is added.
+        activation: ``LINEAR``, ``RELU`` or ``ABS``.
+        gate: Multiplies the result.
+    """
+
+    spread: bool = False
+    skip: Tensor | None = None
+    activation: int = LINEAR
+    gate: Tensor | None = None
+
+    def apply(self, x: Tensor) -> Tensor:
+        """End the result of a convolution, which is overwritten."""
+        if self.spread:
+            x = _spread(x, self.skip)
+        elif self.skip is not None:
+            x = x.add_(self.skip)
+        if self.activation != LINEAR:
+            x = x.relu_() if self.activation == RELU else x.abs_()
+        return x if self.gate is None else x.mul_(self.gate)
+
+
+PLAIN = Ending()
+
+
+def convolve(x: Tensor, weight: Tensor, stride: int, bias: Tensor | None, ending: Ending) -> Tensor:
+    """A convolution, padded with zeros so that the size shrinks by the stride alone, and its ending."""
+    return ending.apply(F.conv2d(x, weight, bias, stride, (weight.shape[-1] - 1) // 2))
+
+
+def _spread(x: Tensor, skip: Tensor | None) -> Tensor:
+    """Deal the features out and add ``skip``, in one pass."""
+    batch, features, height, width = x.shape
+    x = x.permute(0, 2, 3, 1).unflatten(3, (2, features // 2)).transpose(2, 3)
+    if skip is not None:
+        x = skip.permute(0, 2, 3, 1).reshape(x.shape) + x
+    return x.reshape(batch, 2 * height, 2 * width, features // 4).permute(0, 3, 1, 2)
