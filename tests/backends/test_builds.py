@@ -34,7 +34,8 @@ def test_the_other_vector_width_on_a_generic_cpu():
     """The layout that this machine does not use, in instructions that any machine has."""
     features, lanes = ("", 8) if simd.LANES == 16 else ("+avx512f", 16)
     program = (
-        f"import numba; numba.config.CPU_FEATURES = {features!r}\n"
+        "import numba; numba.njit(lambda: 0)()\n"  # which settles the instructions that it may use
+        f"numba.config.CPU_FEATURES = {features!r}\n"
         f"from torch_hosvd.backends.cpu import simd; assert simd.LANES == {lanes}\n"
         "numba.config.CPU_FEATURES = ''"
     )

@@ -69,7 +69,7 @@ class LearnedRule(nn.Module, Rule):
     ) -> tuple[Tensor, Tensor]:
         weights = RuleWeights(*(weight.to(core) for weight in self._weights()))
         shrunk = learned_shrinkage(core, pilot_core, mask, weights, context)
-        return shrunk, self.log_weights.to(core).exp().expand(mask.shape)
+        return shrunk, self._rank_weights(core.dtype).to(core).expand(mask.shape)
 
     def window(self, patch_size: int, like: Tensor) -> Tensor:
         return self.log_window.to(like).exp()
@@ -90,7 +90,12 @@ class LearnedRule(nn.Module, Rule):
         return [like.new_zeros(members, 0), leading, smooth, smooth]
 
     def twin(self) -> Twin:
-        return Twin("learned", (self._weights(), self.log_weights.float().exp()))
+        return Twin("learned", (self._weights(), self._rank_weights(torch.float32)))
+
+    def _rank_weights(self, dtype: torch.dtype) -> Tensor:
+        """Only their ratios matter. A common factor would get a gradient of rounding errors."""
+        logs = self.log_weights.to(dtype)
+        return (logs - logs.mean()).exp()
 
     def _weights(self) -> RuleWeights:
         none = self.by_place.new_zeros(2, 0, *self.by_place.shape[1:])
