@@ -1,27 +1,54 @@
-"""Sharing short jobs among threads, where starting them anew would take too long."""
+"""Running our kernels on torch's own threads.
 
+After each of torch's operations its OpenMP threads spin for milliseconds, and would take the cores from
+any others. So they get the work, which also starts it sooner.
+"""
+
+import ctypes
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import torch
 
+_PROCESS = os.getpid()  # OpenMP does not survive a fork
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
 
 def share(work: Callable[[Iterator[int]], None], jobs: Sequence[int]) -> None:
-    """Call ``work`` on up to ``torch.get_num_threads()`` threads, with one iterator over ``jobs``.
-
-    The caller works too, and waits for no thread that has not begun. So a busy machine costs little.
-    """
+    """Call ``work`` on up to ``torch.get_num_threads()`` threads, with one iterator over ``jobs``."""
     waiting, count = iter(jobs), min(torch.get_num_threads(), len(jobs))
-    helpers = [_pool(os.getpid()).submit(work, waiting) for _ in range(count - 1)]
-    work(waiting)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    if count <= 1:
+        return work(waiting)
+    errors: list[BaseException] = []
+
+    def task(_: object) -> None:
+        try:
+            work(waiting)
+        except BaseException as error:  # an interrupt too, which C could not pass on
+            errors.append(error)
+            for _ in waiting:
+                pass
+
+    if os.getpid() == _PROCESS and (parallel := _openmp()):
+        parallel(_Task(task), None, count, 0)
+    else:
+        with ThreadPoolExecutor(count) as pool:
+            pool.map(task, range(count))
+    if errors:
+        raise errors.pop(0)
+    return None
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive the fork into a DataLoader worker."""
-    return ThreadPoolExecutor(os.cpu_count(), "torch-hosvd")
+def _openmp() -> Any:
+    """The function that runs a task on each thread, if torch's OpenMP library has it."""
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None
+    parallel.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+    parallel.restype = None
+    return parallel

@@ -8,7 +8,6 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_hosvd import ops
+from torch_hosvd import ops, threads
 from torch_hosvd.ops.checks import is_real_cpu
 from torch_hosvd.ops.devices import SOLVER_WORKSPACE, is_out_of_memory
 
@@ -24,6 +23,7 @@ T = TypeVar("T")
 
 CPU_BUDGET = 384 << 20  # bytes of working memory for one tile
 GPU_BUDGET = 2 << 30  # of which the eigensolver's workspace is a part
+WAVE = 8  # tiles for each thread, whose results are held until all are done
 
 
 @dataclass(frozen=True)
@@ -205,22 +205,18 @@ def a_row_behind(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tu
 def on_threads(job: Callable[[Tile], T], tiles: Sequence[Tile]) -> Iterator[tuple[Tile, T]]:
     """Run ``job`` on ``torch.get_num_threads()`` threads, and yield in the order of the tiles.
 
-    The fixed order makes sums bit-identical for any thread count. The pool lives for one call only:
-    a lasting one, such as numba's, does not survive the fork into a DataLoader worker.
+    The fixed order makes sums bit-identical for any thread count.
     """
-    threads = min(torch.get_num_threads(), len(tiles))
-    if threads == 1:
-        yield from ((tile, job(tile)) for tile in tiles)
-        return
-    running: deque[tuple[Tile, Future[T]]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for tile in tiles:
-            running.append((tile, pool.submit(job, tile)))
-            if len(running) > 3 * threads:
-                done, future = running.popleft()
-                yield done, future.result()
-        for done, future in running:
-            yield done, future.result()
+    results: dict[int, T] = {}
+
+    def work(indices: Iterator[int]) -> None:
+        for index in indices:
+            results[index] = job(tiles[index])
+
+    count = torch.get_num_threads()
+    for wave in _runs(range(len(tiles)), WAVE * count if count > 1 else 1):
+        threads.share(work, wave)
+        yield from ((tiles[index], results.pop(index)) for index in wave)
 
 
 def recomputed(function: Callable[..., T], *arguments: object) -> T:

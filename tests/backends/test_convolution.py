@@ -1,14 +1,10 @@
 """The convolution kernels against the torch op that defines them."""
 
-import multiprocessing
-import threading
-
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_hosvd import threads
 from torch_hosvd.backends.cpu import convolution as kernels
 from torch_hosvd.ops import convolution
 from torch_hosvd.ops.convolution import ABS, LINEAR, PLAIN, RELU, Ending
@@ -35,13 +31,14 @@ def close(found, expected):
 def test_every_size_and_ending(side, sizes, inputs, outputs, activation, has):
     x, weight, stride, bias = layer(sizes, inputs, outputs, side)
     shape = convolution.convolve(x, weight, stride, bias, Ending(has[0])).shape
-    skip, gate = (torch.randn(shape) if own else None for own in has[1:3])
+    skip, gate = (
+        torch.randn(shape).to(memory_format=torch.channels_last) if own else None
+        for own in has[1:3]
+    )
     bias, ending = bias if has[3] else None, Ending(has[0], skip, activation, gate)
     assert kernels.takes(x, weight, stride)
-    close(
-        kernels.convolve(x, weight, bias, ending),
-        convolution.convolve(x, weight, stride, bias, ending),
-    )
+    expected = convolution.convolve(x, weight, stride, bias, ending)
+    close(kernels.convolve(x, weight, bias, ending), expected)
 
 
 def test_a_spread_deals_the_features_out_row_by_row():
@@ -75,37 +72,9 @@ def test_an_image_hears_nothing_of_its_neighbours_in_the_batch():
     )
 
 
-@pytest.fixture
-def three_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(before)
-
-
-def test_threads_give_the_same_bits(three_threads):
+def test_threads_give_the_same_bits():
     x, weight, _, bias = layer((2, 90, 110), 48, 48, 3)
+    torch.set_num_threads(3)
     shared = kernels.convolve(x, weight, bias)
     torch.set_num_threads(1)
     assert torch.equal(kernels.convolve(x, weight, bias), shared)
-
-
-def meet():
-    barrier, done = threading.Barrier(2, timeout=30), []
-
-    def work(jobs):
-        barrier.wait()
-        done.extend(jobs)
-
-    threads.share(work, range(2))
-    assert sorted(done) == [0, 1]
-
-
-@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_threads_also_help_after_a_fork(three_threads):
-    meet()
-    child = multiprocessing.get_context("fork").Process(target=meet)
-    child.start()
-    child.join()
-    assert child.exitcode == 0

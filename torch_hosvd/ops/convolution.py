@@ -9,7 +9,7 @@ LINEAR, RELU, ABS = 1, 0, -1  # the slope of each activation below zero
 
 
 class Ending(NamedTuple):
-    """What follows a convolution, in this order.
+    """What follows a convolution, in this order. Without gradients, a kernel may overwrite its tensors.
 
     Attributes:
         spread: Whether each place's features are dealt out to 2×2 places, row by row.

@@ -16,7 +16,7 @@ from torch_hosvd.ops.convolution import PLAIN, Ending
 
 BLOCK = 4 * ROWS  # tiles at a time, whose planes about fill the second cache
 GRADIENT_BLOCK = 32 * ROWS
-JOB = 1 << 23  # products that are worth handing to a thread
+JOB = 1 << 22  # products that are worth handing to a thread
 
 _NONE = np.zeros(0, np.float32)
 _plane_size = layers.plane_size.py_func
@@ -43,9 +43,14 @@ def _run(x: Tensor, weight: Tensor, bias: Tensor | None, ending: Ending) -> Tens
     assert all(y is None or y.shape == shape for y in (ending.skip, ending.gate))
     offsets = np.zeros((TILE, s.outputs), np.float32)
     offsets[:, : len(weight)] = 0 if bias is None else bias.detach().numpy()
-    slope = np.float32(ending.activation)
-    steps = offsets.ravel(), ending.spread, _flat(ending.skip), slope, _flat(ending.gate)
-    images, weights, out = _flat(x), _arranged(weight, s), _floats(len(x) * height * width * padded)
+    images, weights, skip, gate = (
+        _flat(x),
+        _arranged(weight, s),
+        *map(_flat, (ending.skip, ending.gate)),
+    )
+    steps = offsets.ravel(), ending.spread, skip, np.float32(ending.activation), gate
+    # Memory that is in use already is much faster to write than new.
+    out = skip if len(skip) else gate if len(gate) else _floats(len(x) * height * width * padded)
     tiles, count = len(x) * s.down * s.across, _up(JOB // len(weights) + 1, BLOCK)
 
     def work(starts: Iterator[int]) -> None:
