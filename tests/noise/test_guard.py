@@ -6,7 +6,7 @@ from skimage import data
 
 from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import LearnedHOSVD, denoise, estimate_noise, samples
-from torch_hosvd.noise import synthesis
+from torch_hosvd.noise import guard, synthesis
 from torch_hosvd.noise.measure import measure
 
 CLEAN = samples.load("astronaut")[:, :160, 120:280]
@@ -37,6 +37,13 @@ def test_texture_that_could_be_noise_is_warned_of():
     ) as caught:
         denoise(images, preset="fast")
     assert len(caught) == 1
+
+
+def test_less_doubt_is_allowed_where_much_is_removed():
+    noisy = synthesis.correlated(torch.tensor(data.gravel()[None, :256, :256]) / 255, 0.095)
+    assert measure(noisy[None]).doubt < max(guard.MOST_DOUBT)
+    with pytest.warns(UserWarning, match="hard to tell"):
+        denoise(noisy, preset="fast")
 
 
 @pytest.mark.parametrize(

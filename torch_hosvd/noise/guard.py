@@ -1,5 +1,6 @@
 """Checks on a result, so that a bad one does not pass in silence. Each says what to do about it."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -9,7 +10,8 @@ from torch_hosvd.noise.gauge import CELL, haar_energy
 from torch_hosvd.noise.map import NoiseMap, pixel_variance
 from torch_hosvd.noise.measure import is_measurable, measure, sample
 
-MOST_DOUBT, MOST_EXCESS, MOST_SHIFT = 0.32, 1.5, 0.5
+MOST_EXCESS, MOST_SHIFT = 1.5, 0.5
+MOST_DOUBT = 0.32, 0.19  # where a visible change is slight, and where it is large
 VISIBLE = 0.01  # of an image's range: a smaller change, as a root mean square, does no harm
 CURE = (
     "Look at the result. If it is too smooth, lower the strength or give sigma; if it is still "
@@ -24,7 +26,7 @@ def concerns(x: Tensor, result: Tensor, noise: NoiseMap, doubt: Tensor | None) -
     found, doubts = [], [0.0] * len(x) if doubt is None else doubt.tolist()
     for size, excess, shift, unsure in zip(*statistics(x, result, noise), doubts, strict=True):
         words = []
-        if unsure > MOST_DOUBT and size > 2 * VISIBLE:
+        if size > 2 * VISIBLE and unsure > np.interp(size, (3 * VISIBLE, 5 * VISIBLE), MOST_DOUBT):
             words.append(f"The noise is hard to tell from the picture's own detail. {CURE}")
         elif excess > MOST_EXCESS:
             words.append(f"What was removed has more structure than the noise explains. {CURE}")
