@@ -9,6 +9,7 @@ import torch
 from benchmarks import peers
 from benchmarks.protocol import add_noise, load_folder, mean_psnr, median_seconds, table, threads
 from torch_hosvd import LearnedHOSVD
+from torch_hosvd.learned.refiner import Features
 from torch_hosvd.learned.steps import PLANS, Steps
 from torch_hosvd.noise import gauge
 from torch_hosvd.training.examples import Source
@@ -39,7 +40,7 @@ def network(stages: bool, refiners: bool, trained: Steps | None = None) -> Steps
         if not stages:
             step.stage = lambda noisy, backend, pilot, *_: noisy if pilot is None else pilot
         if not refiners:
-            step.refiner.forward = lambda noisy, estimate, *_: (estimate, None)
+            step.refiner.forward = lambda noisy, estimate, *_: (estimate, Features(noisy, noisy))
     return steps
 
 
