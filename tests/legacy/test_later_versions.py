@@ -1,4 +1,4 @@
-"""Files of format versions 2 to 4 still open, and give the results that they gave.
+"""Files of format versions 2 to 5 still open, and give the results that they gave.
 
 Each archive holds them with their outputs, and the script that made them. It is never made anew.
 The gauge that measured the noise for those outputs is in it too, or else is ``gauge2.safetensors``.
@@ -15,7 +15,7 @@ from torch_hosvd.cli import main
 from torch_hosvd.noise import gauge, measure
 
 
-@pytest.fixture(autouse=True, params=[2, 3, 4])
+@pytest.fixture(autouse=True, params=[2, 3, 4, 5])
 def _among_the_files(tmp_path, monkeypatch, request):
     with zipfile.ZipFile(Path(__file__).with_name(f"version{request.param}.zip")) as archive:
         archive.extractall(tmp_path)
