@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from benchmarks import peers
 from benchmarks.protocol import add_noise, load_folder, mean_psnr, median_seconds, table, threads
-from torch_hosvd import samples
+from torch_hosvd import backends, samples
 
 TITLE = "Against FFDNet"
 SIGMAS = (15, 25, 50)
@@ -23,7 +24,8 @@ def run(data: Path) -> str:
 def speed(data: Path) -> str:
     """On one thread, for the images of the first table; and the command's start-up."""
     images = [add_noise(load_folder(data / n)[i], 25, i) for n, i in (("set12", 8), ("kodak", 2))]
-    rivals = [peers.ffdnet(data / "peers", half) for half in (False, True)]
+    short = backends.choose(x := torch.zeros(1)).network_dtype(x) == torch.bfloat16
+    rivals = [peers.ffdnet(data / "peers", half) for half in (False, True)[: 1 + short]]
     own = peers.presets()
     with threads(1):
         times = [
@@ -33,16 +35,16 @@ def speed(data: Path) -> str:
         [m.name, *(f"{t[rival.name] / t[m.name]:.2f}×" for rival in rivals for t in times)]
         for m in own
     )
-    header = [
-        "speed on one thread",
-        "grey",
-        "colour",
-        "grey, FFDNet in bfloat16",
-        "colour, likewise",
-    ]
+    header = ["speed on one thread", "grey", "colour"]
+    header += ["grey, FFDNet in bfloat16", "colour, likewise"] * short
+    how = (
+        "Our refiners multiply in bfloat16 on this processor."
+        if short
+        else "This processor has no bfloat16, so our refiners run on our own kernels."
+    )
     return (
-        "Our refiners multiply in bfloat16 on this processor. FFDNet is timed in `channels_last`, "
-        f"in float32 as published and in bfloat16.\n\n{table(header, rows)}\n\nOn a PNG of 451×300, "
+        f"{how} FFDNet runs on torch's convolutions in `channels_last`, in float32 as published."
+        f"\n\n{table(header, rows)}\n\nOn a PNG of 451×300, "
         f'the command takes {start_up():.2f} times as long as `python -c "import torch"`.'
     )
 
