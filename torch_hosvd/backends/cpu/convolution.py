@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_hosvd import threads
 from torch_hosvd.backends.cpu import layers
 from torch_hosvd.backends.cpu.layers import PAIR, ROWS, Sizes
-from torch_hosvd.backends.cpu.simd import LANES, buffer
+from torch_hosvd.backends.cpu.simd import LANES, buffer, floats
 from torch_hosvd.backends.cpu.winograd import PATCH, PLANES, TILE
 from torch_hosvd.ops.convolution import PLAIN, Ending
 
@@ -43,14 +43,11 @@ def _run(x: Tensor, weight: Tensor, bias: Tensor | None, ending: Ending) -> Tens
     assert all(y is None or y.shape == shape for y in (ending.skip, ending.gate))
     offsets = np.zeros((TILE, s.outputs), np.float32)
     offsets[:, : len(weight)] = 0 if bias is None else bias.detach().numpy()
-    images, weights, skip, gate = (
-        _flat(x),
-        _arranged(weight, s),
-        *map(_flat, (ending.skip, ending.gate)),
-    )
+    images, weights = _flat(x), _arranged(weight, s)
+    skip, gate = _flat(ending.skip), _flat(ending.gate)
     steps = offsets.ravel(), ending.spread, skip, np.float32(ending.activation), gate
     # Memory that is in use already is much faster to write than new.
-    out = skip if len(skip) else gate if len(gate) else _floats(len(x) * height * width * padded)
+    out = skip if len(skip) else gate if len(gate) else floats(len(x) * height * width * padded)
     tiles, count = len(x) * s.down * s.across, _up(JOB // len(weights) + 1, BLOCK)
 
     def work(starts: Iterator[int]) -> None:
@@ -66,8 +63,8 @@ def _run(x: Tensor, weight: Tensor, bias: Tensor | None, ending: Ending) -> Tens
 
 def _arranged(weight: Tensor, s: Sizes) -> np.ndarray:
     planes, terms = (PLANES, s.inputs) if s.side == 3 else (1, s.depth)
-    out = _floats(planes * _plane_size(terms, s.breadth))
-    work = _floats(9 * s.inputs * PAIR), _floats(PLANES * LANES)
+    out = floats(planes * _plane_size(terms, s.breadth))
+    work = floats(9 * s.inputs * PAIR), floats(PLANES * LANES)
     layers.arrange(weight.detach().flatten(2).contiguous().numpy(), s, out, work)
     return out
 
@@ -130,18 +127,11 @@ def _space(s: Sizes) -> tuple[np.ndarray, ...]:
     planes = PLANES if s.side == 3 else 1
     before, after = (planes * _plane_size(s.block, n) + LANES for n in (s.depth, s.breadth))
     pixels = buffer(PATCH**2 * max(s.inputs, s.outputs) // LANES + 2)
-    return buffer(before // LANES), _floats(after), pixels, _floats(PLANES * LANES)
+    return buffer(before // LANES), floats(after), pixels, floats(PLANES * LANES)
 
 
 def _up(count: int, multiple: int) -> int:
     return count + -count % multiple
-
-
-def _floats(count: int) -> np.ndarray:
-    """Memory aligned to a cache line. numpy asks for huge pages, which are far faster to touch."""
-    raw = np.empty(count + 16, np.float32)
-    start = -raw.ctypes.data % 64 // 4
-    return raw[start : start + count]
 
 
 def _flat(x: Tensor | None) -> np.ndarray:

@@ -29,11 +29,16 @@ LANES = 16 if _has_avx512() else 8  # LLVM splits eight lanes in two for SSE and
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 
 
-def buffer(vectors: int) -> np.ndarray:
-    """Zeroed memory for that many vectors, aligned to a cache line."""
-    raw = np.zeros(vectors * LANES + 16, np.float32)
+def floats(count: int, make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
+    """Memory aligned to a cache line. numpy asks for huge pages, which are far faster to touch."""
+    raw = make(count + 16, np.float32)
     start = -raw.ctypes.data % 64 // 4
-    return raw[start : start + vectors * LANES]
+    return raw[start : start + count]
+
+
+def buffer(vectors: int) -> np.ndarray:
+    """Zeroed :func:`floats` for that many vectors."""
+    return floats(vectors * LANES, np.zeros)
 
 
 class _VectorType(types.Type):
