@@ -160,7 +160,7 @@ def run(
         denoiser = shipped(method, x.device) if isinstance(method, str) else method
         sample = None
         if stack:
-            denoiser = denoiser._on_stack(stack.along)
+            denoiser = denoiser._on_stack(stack.stack_axis)
             if sigma is None and model is None:
                 sample = to_batches(stack.sample, None, 1, sensor, True)[0][0].pixels.to(x)
                 sample = sample if sample.shape[1] == x.shape[1] else x  # only one of them is grey

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from torch_hosvd.backends.cpu import convolution as kernels
 from torch_hosvd.ops import convolution
-from torch_hosvd.ops.convolution import ABS, LINEAR, PLAIN, RELU, Ending
+from torch_hosvd.ops.convolution import ABS, LINEAR, PLAIN, RELU, Epilogue
 
 SIZES = st.tuples(st.integers(1, 3), st.integers(1, 26), st.integers(1, 26))
 INPUTS, OUTPUTS = st.sampled_from([1, 5, 8, 12, 17, 48]), st.sampled_from([4, 12, 16, 48, 64])
@@ -28,22 +28,22 @@ def close(found, expected):
 @given(
     SIZES, INPUTS, OUTPUTS, st.sampled_from([LINEAR, RELU, ABS]), st.tuples(*[st.booleans()] * 4)
 )
-def test_every_size_and_ending(side, sizes, inputs, outputs, activation, has):
+def test_every_size_and_epilogue(side, sizes, inputs, outputs, activation, has):
     x, weight, stride, bias = layer(sizes, inputs, outputs, side)
-    shape = convolution.convolve(x, weight, stride, bias, Ending(has[0])).shape
+    shape = convolution.convolve(x, weight, stride, bias, Epilogue(has[0])).shape
     skip, gate = (
         torch.randn(shape).to(memory_format=torch.channels_last) if own else None
         for own in has[1:3]
     )
-    bias, ending = bias if has[3] else None, Ending(has[0], skip, activation, gate)
+    bias, epilogue = bias if has[3] else None, Epilogue(has[0], skip, activation, gate)
     assert kernels.takes(x, weight, stride)
-    expected = convolution.convolve(x, weight, stride, bias, ending)
-    close(kernels.convolve(x, weight, bias, ending), expected)
+    expected = convolution.convolve(x, weight, stride, bias, epilogue)
+    close(kernels.convolve(x, weight, bias, epilogue), expected)
 
 
 def test_a_spread_deals_the_features_out_row_by_row():
     x = torch.arange(8.0).view(1, 8, 1, 1)
-    assert Ending(spread=True).apply(x).tolist() == [[[[0, 2], [4, 6]], [[1, 3], [5, 7]]]]
+    assert Epilogue(pixel_shuffle=True).apply(x).tolist() == [[[[0, 2], [4, 6]], [[1, 3], [5, 7]]]]
 
 
 @given(st.tuples(st.integers(1, 3), st.integers(1, 50), st.integers(1, 50)), INPUTS, OUTPUTS)

@@ -27,7 +27,7 @@ def test_gradcheck_through_the_factors(kind, channels):
 @pytest.mark.parametrize("kind", ["joint", "learned"])
 def test_default_gradient_is_that_of_fixed_matches_and_factors(kind, monkeypatch):
     denoiser, (x, sigma) = make(kind, backend="eigh"), small_input(3)
-    tapes = {name: [] for name in ("match", "stack_factors", "principal_basis")}
+    tapes = {name: [] for name in ("match", "group_factors", "principal_basis")}
 
     def recording(function, tape):
         return lambda *a, **k: tape.append(function(*a, **k)) or tape[-1]

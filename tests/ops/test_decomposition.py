@@ -65,8 +65,8 @@ def test_padding_changes_no_core(solver, real, padding):
     stack = torch.randn(3, real, 2, 4, 4, dtype=torch.float64)
     padded = torch.cat([stack, stack.new_zeros(3, padding, 2, 4, 4)], dim=1)
     mask = (torch.arange(real + padding) < real).expand(3, -1)
-    bare = ops.project(stack, ops.stack_factors(stack, mask[:, :real], solver))
-    core = ops.project(padded, ops.stack_factors(padded, mask, solver))
+    bare = ops.project(stack, ops.group_factors(stack, mask[:, :real], solver))
+    core = ops.project(padded, ops.group_factors(padded, mask, solver))
     torch.testing.assert_close(core[:, :real].abs(), bare.abs())
     assert core[:, real:].abs().max() < 1e-9
 
@@ -74,7 +74,7 @@ def test_padding_changes_no_core(solver, real, padding):
 @pytest.mark.parametrize("solver", [ops.svd_factor, ops.eigh_factor])
 def test_padding_does_not_mix_with_a_flat_stacks_empty_directions(solver):
     mask = (torch.arange(8) < 5).expand(1, -1)
-    factor = ops.stack_factors(torch.ones(1, 8, 1, 4, 4) * mask.view(1, 8, 1, 1, 1), mask, solver)[
+    factor = ops.group_factors(torch.ones(1, 8, 1, 4, 4) * mask.view(1, 8, 1, 1, 1), mask, solver)[
         0
     ]
     assert factor[0, :5, 5:].abs().max() < 1e-3

@@ -24,14 +24,14 @@ def choose(
     needs_gradient: bool = False,
     basis_gradient: bool = False,
     recompute: bool = True,
-    along: str = "",
+    stack_axis: str = "",
 ) -> Backend:
     """The back end of that name for the input ``x``; for ``"auto"``, the fastest that applies."""
     if name == "auto":
         # Whoever differentiates in float64 wants more than the kernels' float32.
         exact = x.element_size() == 8 and (needs_gradient or basis_gradient)
         name = "eigh" if exact else fastest(x)
-    flags = needs_gradient, basis_gradient, recompute and needs_gradient, along
+    flags = needs_gradient, basis_gradient, recompute and needs_gradient, stack_axis
     if name in ("svd", "eigh"):
         return (SvdBackend if name == "svd" else TorchBackend)(*flags)
     if not (_is_real_cuda(x) if name == "cuda" else is_real_cpu(x)):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.ops import Groups
-from torch_hosvd.ops.convolution import PLAIN, Ending
+from torch_hosvd.ops.convolution import PLAIN, Epilogue
 from torch_hosvd.tiling import Sums, T, Tile
 
 
@@ -25,7 +25,7 @@ class Filter(NamedTuple):
         shrink: The rule in plain torch: see ``Rule.shrink``.
         twin: The rule for the kernels, if they have it.
         window: ``(p, p)``, the weights of a patch's pixels in the aggregation.
-        priors: What to expect of the factors: see ``ops.stack_factors``.
+        priors: What to expect of the factors: see ``ops.group_factors``.
         max_mean: How much of a stack's mean stays in it, in units of sigma.
         basis: Maps stacks and their mask to fixed factors, in place of the HOSVD's.
     """
@@ -38,7 +38,7 @@ class Filter(NamedTuple):
     basis: Callable[[Tensor, Tensor], Sequence[Tensor]] | None
 
 
-class Stacks(NamedTuple):
+class GroupShape(NamedTuple):
     """The size of a stage's stacks, and whether each has a pilot's beside it."""
 
     members: int
@@ -93,14 +93,14 @@ class Backend(Protocol):
         """Whether that pass should repeat each tile's work, which bounds its memory."""
 
     @property
-    def along(self) -> str:
+    def stack_axis(self) -> str:
         """``"T"`` if the images are frames of one stack, ``"Z"`` if slices of a volume, else ``""``."""
 
     @property
     def memory_format(self) -> torch.memory_format:
         """The layout that :meth:`convolve` is fastest on."""
 
-    def supports(self, settings: Filter, stacks: Stacks) -> bool:
+    def supports(self, settings: Filter, stacks: GroupShape) -> bool:
         """Whether :meth:`filter` takes these settings, for stacks of that size."""
 
     def fallback(self) -> "Backend":
@@ -157,6 +157,6 @@ class Backend(Protocol):
         weight: Tensor,
         stride: int = 1,
         bias: Tensor | None = None,
-        ending: Ending = PLAIN,
+        epilogue: Epilogue = PLAIN,
     ) -> Tensor:
         """A layer of a refiner, as ``ops.convolution.convolve``, in the precision of ``x``."""

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, Stacks
+from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, GroupShape
 from torch_hosvd.ops import convolution, slots
-from torch_hosvd.ops.convolution import PLAIN, Ending
+from torch_hosvd.ops.convolution import PLAIN, Epilogue
 from torch_hosvd.tiling import Sums, T, Tile
 
 MOST_GROUPS = 4096  # in a tile; CUDA's batched solvers gain nothing beyond this
@@ -22,17 +22,17 @@ class TorchBackend:
 
     Attributes:
         basis_gradient: Whether gradients also flow through the factors.
-        along: See ``Backend.along``.
+        stack_axis: See ``Backend.stack_axis``.
     """
 
     needs_gradient: bool = False
     basis_gradient: bool = False
     recompute: bool = False
-    along: str = ""
+    stack_axis: str = ""
     compiled: ClassVar[bool] = False
     memory_format: ClassVar[torch.memory_format] = torch.contiguous_format
 
-    def supports(self, settings: Filter, stacks: Stacks) -> bool:
+    def supports(self, settings: Filter, stacks: GroupShape) -> bool:
         return True
 
     def fallback(self) -> Backend:
@@ -100,10 +100,10 @@ class TorchBackend:
         weight: Tensor,
         stride: int = 1,
         bias: Tensor | None = None,
-        ending: Ending = PLAIN,
+        epilogue: Epilogue = PLAIN,
     ) -> Tensor:
         weight = weight.to(x, memory_format=self.memory_format)
-        return convolution.convolve(x, weight, stride, bias, ending)
+        return convolution.convolve(x, weight, stride, bias, epilogue)
 
     def filter_groups(self, crop: Crop, settings: Filter, kept: list[Tensor]) -> Sums:
         """The stage after matching. ``kept`` gets the detached factors, for a repeat to reuse."""
@@ -124,9 +124,9 @@ class TorchBackend:
         if settings.basis is not None:
             factors = settings.basis(guide, mask)
         elif self.basis_gradient:
-            factors = ops.stack_factors(guide, mask, self.factor, priors)
+            factors = ops.group_factors(guide, mask, self.factor, priors)
         else:
-            factors = kept[:] = kept or ops.stack_factors(guide.detach(), mask, self.factor, priors)
+            factors = kept[:] = kept or ops.group_factors(guide.detach(), mask, self.factor, priors)
 
         core = ops.project(stack, factors)
         pilot_core = None if pilot is None else ops.project(guide, factors)

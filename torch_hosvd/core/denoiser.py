@@ -122,8 +122,8 @@ class Denoiser(nn.Module):
             own = own if own is None else sensor.plain_sigma(own, frames, missing)
             plain = sensor.plain(frames, missing)
             if own is None and sensor.cfa:
-                own = self._raw_sigma(plain, plain if layout.along else None)
-            denoised = self._on_stack(layout.along).forward(plain, own)
+                own = self._raw_sigma(plain, plain if layout.stack_axis else None)
+            denoised = self._on_stack(layout.stack_axis).forward(plain, own)
             denoised = sensor.unpacked(denoised, frames.shape[2:])
             denoised = denoised if missing is None else torch.where(missing, frames, denoised)
             result[run] = layout.restored(denoised)
@@ -260,7 +260,7 @@ class StagedDenoiser(Denoiser):
             self.backend,
             needs_gradient=needed,
             basis_gradient=self.basis_gradient,
-            along=self._along,
+            stack_axis=self._along,
         )
 
     def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:

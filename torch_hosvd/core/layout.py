@@ -51,7 +51,7 @@ class Layout:
         return 1 if self.frame_dim is None else self.shape[self.frame_dim]
 
     @property
-    def along(self) -> str:
+    def stack_axis(self) -> str:
         """``"T"`` or ``"Z"`` if the frames of a run belong together, and else ``""``."""
         return self.axes[self.frame_dim or 0].strip("B") if self.length > 1 else ""
 

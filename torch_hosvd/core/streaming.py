@@ -23,12 +23,12 @@ class Stack(NamedTuple):
     """That the images of a batch are frames of one stack.
 
     Attributes:
-        along: ``"T"`` or ``"Z"``.
+        stack_axis: ``"T"`` or ``"Z"``.
         sample: Frames from all over the stack, in the batch's own form. Its noise is measured in them,
             unless there is a sigma.
     """
 
-    along: str
+    stack_axis: str
     sample: Any
 
 
@@ -47,10 +47,10 @@ def stream(
     """
     varies = sigma is not None and np.ndim(sigma) > 0
     sigma = layout.aligned("sigma", sigma) if varies else sigma
-    sampled, stack = None, Stack(layout.along, None) if layout.along else None
+    sampled, stack = None, Stack(layout.stack_axis, None) if layout.stack_axis else None
     for run in layout.runs():
         if stack and sigma is None and sampled != (indices := sample_indices(layout, run)):
-            sampled, stack = indices, Stack(layout.along, sample(array, layout, indices))
+            sampled, stack = indices, Stack(layout.stack_axis, sample(array, layout, indices))
         held = None
         for frames, own in _windows(layout, most_apart):
             index = layout.window(run, frames)
@@ -109,8 +109,8 @@ def _windows(layout: Layout, most_apart: int | None) -> Iterator[tuple[range, ra
     """Each window's frames, and those of them that it gives the result for."""
     length = layout.length
     most = WINDOW // max(1, layout.size("YX") * math.ceil(layout.size("C") / 3))
-    most = max(most, LEAST_FRAMES) if layout.along else max(1, min(most, most_apart or most))
-    halo = HALO if layout.along else 0
+    most = max(most, LEAST_FRAMES) if layout.stack_axis else max(1, min(most, most_apart or most))
+    halo = HALO if layout.stack_axis else 0
     count = max(1, math.ceil((length - 2 * halo) / (most - 2 * halo)))
     inner = (halo + (length - 2 * halo) * i // count for i in range(1, count))
     edges = [0, *inner, length]

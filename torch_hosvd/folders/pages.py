@@ -73,7 +73,7 @@ def samples_of(image: ImageFile, axes: str | None) -> list[Tensor]:
     found = [page.unsqueeze(0) for page in image.pages]
     if array := Pages.of(image, axes):
         layout = Layout.of(array, array.axes)
-        if not layout.along:
+        if not layout.stack_axis:
             found = [x for run in layout.runs() for x in layout.frames(array, run).split(1)]
         else:
             each = (streaming.sample_indices(layout, run) for run in layout.runs())

@@ -44,7 +44,7 @@ class Fusion(nn.Module):
         moves = [move.clamp(-3, 3) for move in (*moves, missed, box(missed, 3))]
         with torch.no_grad():
             told = _statistics(moves, (removed - own) / unit, (own - box(own, 3)) / unit)
-            told = F.pad(told, (0, 0, 0, 0, 0, 1), value=backend.along == "Z")
+            told = F.pad(told, (0, 0, 0, 0, 0, 1), value=backend.stack_axis == "Z")
         x = told.to(backend.network_dtype(own), memory_format=backend.memory_format)
         x = self.entry(x, backend).relu_()
         gains = self.exit(self.hidden(x, backend).relu_() + x, backend).to(own.dtype)

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned.context import CLIPPING, NOISE
 from torch_hosvd.ops import box, halved
-from torch_hosvd.ops.convolution import ABS, RELU, Ending
+from torch_hosvd.ops.convolution import ABS, RELU, Epilogue
 from torch_hosvd.ops.slots import SLOTS, in_slots, squashed
 
 CELL = 8  # pixels along a side of the coarsest level's cell
@@ -53,15 +53,15 @@ class Layer(nn.Module):
         self.weight = nn.Parameter(torch.zeros(outputs, inputs, side, side))
         self.bias = nn.Parameter(torch.zeros(outputs)) if bias else None
 
-    def forward(self, x: Tensor, backend: Backend, **ending: Any) -> Tensor:
-        """Convolve, with the fields of an ``Ending``. A side of 2 halves the size.
+    def forward(self, x: Tensor, backend: Backend, **epilogue: Any) -> Tensor:
+        """Convolve, with the fields of an ``Epilogue``. A side of 2 halves the size.
 
         Images with fewer channels use the leading weights.
         """
         weight = self.weight.narrow(1, 0, x.shape[1])
         bias = None if self.bias is None else self.bias.to(x)
         return backend.convolve(
-            x, weight, 2 if weight.shape[-1] == 2 else 1, bias, Ending(**ending)
+            x, weight, 2 if weight.shape[-1] == 2 else 1, bias, Epilogue(**epilogue)
         )
 
 
@@ -188,9 +188,11 @@ class Refiner(nn.Module):
         if carried is not None:
             x = self.carried_fine(carried.fine, backend, skip=x)
             y = self.carried_middle(carried.middle, backend, skip=y)
-        if hasattr(self, "by_kind") and (backend.along or backend.needs_gradient):
+        if hasattr(self, "by_kind") and (backend.stack_axis or backend.needs_gradient):
             stack, volume = self.by_kind.unbind(0)
-            offsets = KIND * (stack * bool(backend.along) + volume * (backend.along == "Z"))
+            offsets = KIND * (
+                stack * bool(backend.stack_axis) + volume * (backend.stack_axis == "Z")
+            )
             for_gains, for_x, for_y = (
                 offsets.to(dtype).view(-1, 1, 1).tensor_split([x.shape[1], 2 * x.shape[1]])
             )
@@ -199,9 +201,9 @@ class Refiner(nn.Module):
         y = self.falling(self.to_middle(x, backend, skip=y), backend)
         y = self.more_falling(y, backend)
         z = self.coarse(self.to_coarse(y, backend), backend)
-        y = self.rising(self.from_coarse(z, backend, spread=True, skip=y), backend)
+        y = self.rising(self.from_coarse(z, backend, pixel_shuffle=True, skip=y), backend)
         y = self.more_rising(y, backend)
-        x = self.more_fine(self.from_middle(y, backend, spread=True, skip=x), backend)
+        x = self.more_fine(self.from_middle(y, backend, pixel_shuffle=True, skip=x), backend)
         change = self.exit(self.gains(x, backend, gate=responses), backend)
         return backend.corrected(estimate, change, level), Features(x, y)
 

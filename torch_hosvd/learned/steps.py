@@ -105,8 +105,10 @@ class Step(nn.Module):
     ) -> Tensor:
         """The result of the step's stage."""
         plan, rule = self.plan, self.rule
-        if plan.stacks and (backend.along or backend.needs_gradient):  # every parameter gets one
-            rule = rule.moved(self.stack_offsets, float(bool(backend.along)))
+        if plan.stacks and (
+            backend.stack_axis or backend.needs_gradient
+        ):  # every parameter gets one
+            rule = rule.moved(self.stack_offsets, float(bool(backend.stack_axis)))
         grouping = Nearest(plan.group_size, plan.radius, channels=plan.matched_channels)
         stage = Stage(plan.patch_size, plan.stride, grouping, rule, plan.shift, pedestal=0.0)
         told = None if features is None else features.narrow(2, 0, context.NOISE)
@@ -123,7 +125,7 @@ class Step(nn.Module):
         backend: Backend,
     ) -> tuple[Tensor, Features]:
         """The refiner's result and features. A stack's frames go through it a few at a time."""
-        step = max(1, REFINED // noisy.shape[2:].numel()) if backend.along else len(noisy)
+        step = max(1, REFINED // noisy.shape[2:].numel()) if backend.stack_axis else len(noisy)
         slots, found = -(-noisy.shape[1] // SLOTS), []
         for first in range(0, len(noisy), step):
             given = (noisy, estimate, pilot, level, features)
@@ -139,7 +141,7 @@ class Step(nn.Module):
             )
             found.append((result, *new))
         result, *new = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
-        if self.plan.stacks and backend.along:
+        if self.plan.stacks and backend.stack_axis:
             few = range(0, len(noisy), 2 * step)
             runs = (range(first, min(first + few.step, len(noisy))) for first in few)
             result = torch.cat([self.fusion(noisy, result, level, run, backend) for run in runs])
@@ -191,7 +193,7 @@ class Steps(nn.ModuleList, network.Network):
                 tile.crop(noisy), None if level is None else tile.crop(level), None, backend
             )
 
-        results = tiling.in_turn(job, parts(noisy, bool(backend.along)))
+        results = tiling.in_turn(job, parts(noisy, bool(backend.stack_axis)))
         result = tiling.stitch(results, torch.empty_like(noisy))
         if backend.needs_gradient:  # so that every parameter gets one
             result = result + 0 * sum(p.sum() for s in self.for_blotches for p in s.parameters())

@@ -4,11 +4,11 @@ from torch_hosvd.ops.colour import dct_basis, opponent_basis, principal_basis, r
 from torch_hosvd.ops.decomposition import (
     Solver,
     eigh_factor,
+    group_factors,
     hosvd,
     invert,
     mode_product,
     project,
-    stack_factors,
     svd_factor,
     unfold,
     unit_gram,

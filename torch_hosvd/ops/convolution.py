@@ -8,25 +8,25 @@ from torch.nn import functional as F
 LINEAR, RELU, ABS = 1, 0, -1  # the slope of each activation below zero
 
 
-class Ending(NamedTuple):
+class Epilogue(NamedTuple):
     """What follows a convolution, in this order. Without gradients, a kernel may overwrite its tensors.
 
     Attributes:
-        spread: Whether each place's features are dealt out to 2×2 places, row by row.
+        pixel_shuffle: Whether each place's features are dealt out to 2×2 places, row by row.
         skip: Is added.
         activation: ``LINEAR``, ``RELU`` or ``ABS``.
         gate: Multiplies the result.
     """
 
-    spread: bool = False
+    pixel_shuffle: bool = False
     skip: Tensor | None = None
     activation: int = LINEAR
     gate: Tensor | None = None
 
     def apply(self, x: Tensor) -> Tensor:
         """End the result of a convolution, which is overwritten."""
-        if self.spread:
-            x = _spread(x, self.skip)
+        if self.pixel_shuffle:
+            x = _pixel_shuffle(x, self.skip)
         elif self.skip is not None:
             x = x.add_(self.skip)
         if self.activation != LINEAR:
@@ -34,15 +34,17 @@ class Ending(NamedTuple):
         return x if self.gate is None else x.mul_(self.gate)
 
 
-PLAIN = Ending()
+PLAIN = Epilogue()
 
 
-def convolve(x: Tensor, weight: Tensor, stride: int, bias: Tensor | None, ending: Ending) -> Tensor:
-    """A convolution, padded with zeros so that the size shrinks by the stride alone, and its ending."""
-    return ending.apply(F.conv2d(x, weight, bias, stride, (weight.shape[-1] - 1) // 2))
+def convolve(
+    x: Tensor, weight: Tensor, stride: int, bias: Tensor | None, epilogue: Epilogue
+) -> Tensor:
+    """A convolution, padded with zeros so that the size shrinks by the stride alone, and its epilogue."""
+    return epilogue.apply(F.conv2d(x, weight, bias, stride, (weight.shape[-1] - 1) // 2))
 
 
-def _spread(x: Tensor, skip: Tensor | None) -> Tensor:
+def _pixel_shuffle(x: Tensor, skip: Tensor | None) -> Tensor:
     """Deal the features out and add ``skip``, in one pass."""
     batch, features, height, width = x.shape
     x = x.permute(0, 2, 3, 1).unflatten(3, (2, features // 2)).transpose(2, 3)

@@ -67,7 +67,7 @@ def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
     return result.reshape(*matrix.shape[:-1], *rest).movedim(batch_ndim, mode)
 
 
-def stack_factors(
+def group_factors(
     stack: Tensor, mask: Tensor, solver: Solver, priors: Sequence[Tensor] | None = None
 ) -> list[Tensor]:
     """The factors of ``(G, K, C, p, p)`` stacks, one per mode.

@@ -26,7 +26,7 @@ class Rule:
         return like.new_ones(patch_size, patch_size)
 
     def priors(self, like: Tensor) -> list[Tensor] | None:
-        """What to expect of the factors of images ``like`` this: see ``ops.stack_factors``."""
+        """What to expect of the factors of images ``like`` this: see ``ops.group_factors``."""
         return None
 
     def twin(self) -> Twin | None:

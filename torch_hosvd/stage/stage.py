@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor, nn
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.backends.protocol import Backend, Crop, Filter, Stacks
+from torch_hosvd.backends.protocol import Backend, Crop, Filter, GroupShape
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.ops.decomposition import MAX_MEAN
 from torch_hosvd.stage import motion, volumes
@@ -70,9 +70,9 @@ class Stage:
             result = self(ops.at_least(noisy, p), engine, pilot, level, context)
             return result.narrow(2, 0, height).narrow(3, 0, width)
         grouping, inputs = self.grouping, (noisy, pilot, level, context)
-        if not (engine.along and len(noisy) > 1 and isinstance(grouping, Nearest)):
+        if not (engine.stack_axis and len(noisy) > 1 and isinstance(grouping, Nearest)):
             return self._sweep(engine, grouping, *inputs)
-        if engine.along == "Z" and len(noisy) >= p:
+        if engine.stack_axis == "Z" and len(noisy) >= p:
             # The views from the side add to the first, so their references need not overlap.
             stages, following = (self, replace(self, stride=p)), Following(grouping, None)
             first, side = (functools.partial(own._sweep, engine, following) for own in stages)
@@ -91,7 +91,7 @@ class Stage:
     ) -> Tensor:
         p, rule = self.patch_size, self.rule
         settings = self._settings(rule.window(p, noisy), rule.priors(noisy))
-        backend, stacks = engine, Stacks(grouping.size, noisy.shape[1], pilot is not None)
+        backend, stacks = engine, GroupShape(grouping.size, noisy.shape[1], pilot is not None)
         while not backend.supports(settings, stacks):
             backend = backend.fallback()
         span = motion.SPAN if isinstance(grouping, Following) else 1

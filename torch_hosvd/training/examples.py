@@ -42,7 +42,7 @@ class Examples(NamedTuple):
     Attributes:
         metric: ``(B, C, C)``; rotating an error by it gives one in the units of the scene.
         floor: ``(B,)``, a squared error in those units that is too small to matter.
-        along: The axis, if the examples are the frames of one stack.
+        stack_axis: The axis, if the examples are the frames of one stack.
     """
 
     clean: Tensor
@@ -51,11 +51,11 @@ class Examples(NamedTuple):
     context: Tensor
     metric: Tensor
     floor: Tensor
-    along: str = ""
+    stack_axis: str = ""
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Examples":
         """Apply a function to each tensor."""
-        return Examples(*map(function, self[:-1]), self.along)  # type: ignore[arg-type, call-arg]
+        return Examples(*map(function, self[:-1]), self.stack_axis)  # type: ignore[arg-type, call-arg]
 
     def errors(self, estimate: Tensor) -> Tensor:
         """Each example's mean squared error, with its floor added."""

@@ -139,7 +139,7 @@ class Trainer:
         for index, step in enumerate(self.steps):
             live = index >= self.frozen and torch.is_grad_enabled()
             backend = backends.choose(
-                batch.noisy, needs_gradient=live, recompute=False, along=batch.along
+                batch.noisy, needs_gradient=live, recompute=False, stack_axis=batch.stack_axis
             )
             if known is None:
                 estimate = step.stage(batch.noisy, backend, pilot, batch.level, batch.context)

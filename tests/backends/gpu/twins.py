@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from torch_hosvd import backends, ops
-from torch_hosvd.backends.protocol import Crop, Filter, Stacks
+from torch_hosvd.backends.protocol import Crop, Filter, GroupShape
 from torch_hosvd.stage import HardThreshold, Wiener
 from torch_hosvd.stage.adaptive import AdaptiveThreshold
 from torch_hosvd.stage.learned import LearnedRule
@@ -77,7 +77,7 @@ def check_filter(backend, device, rule, channels, p, size, guided, levels=0, ima
             t if t is None else t.to(device, dtype) for t in (noisy, pilot, level, context)
         )
         settings = Filter(rule.shrink, rule.twin(), rule.window(p, x), rule.priors(x), 2.0, None)
-        assert own.supports(settings, Stacks(size, channels, guided))
+        assert own.supports(settings, GroupShape(size, channels, guided))
         crop = Crop(x, guide, ops.Groups(*on(device, positions, mask)), *told)
         return [part.cpu().double() for part in own.filter(settings)(crop)]
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.cpu import convolution, eigen, fused, matching, slots
 from torch_hosvd.backends.cpu.simd import LANES
-from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, Stacks
+from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, GroupShape
 from torch_hosvd.backends.torch import TorchBackend
-from torch_hosvd.ops.convolution import PLAIN, Ending
+from torch_hosvd.ops.convolution import PLAIN, Epilogue
 from torch_hosvd.tiling import Sums, T, Tile
 
 FUSED_GROUPS = 1024  # in a tile: long enough to hide Python, short enough to share out evenly
@@ -73,19 +73,19 @@ class CpuBackend(TorchBackend):
         weight: Tensor,
         stride: int = 1,
         bias: Tensor | None = None,
-        ending: Ending = PLAIN,
+        epilogue: Epilogue = PLAIN,
     ) -> Tensor:
         if convolution.takes(x, weight, stride):
             if not self.needs_gradient:
-                return convolution.convolve(x, weight.to(x), bias, ending)
+                return convolution.convolve(x, weight.to(x), bias, epilogue)
             if weight.shape[-1] == 3:
-                return ending.apply(convolution.Differentiable.apply(x, weight.to(x), bias))
+                return epilogue.apply(convolution.Differentiable.apply(x, weight.to(x), bias))
         if not torch.backends.mkldnn.is_available():
-            return super().convolve(x, weight, stride, bias, ending)
+            return super().convolve(x, weight, stride, bias, epilogue)
         # conv2d picks its algorithm by size and thread count, which shows in the last bits.
         weight = weight.to(x, memory_format=self.memory_format)
         padding = [(weight.shape[-1] - 1) // 2] * 2
-        return ending.apply(
+        return epilogue.apply(
             torch.mkldnn_convolution(x, weight, bias, padding, [stride] * 2, [1, 1], 1)
         )
 
@@ -93,7 +93,7 @@ class CpuBackend(TorchBackend):
 class FusedBackend(CpuBackend):
     """``backend="fused"``: the whole filter is one kernel, and tiles run on threads."""
 
-    def supports(self, settings: Filter, stacks: Stacks) -> bool:
+    def supports(self, settings: Filter, stacks: GroupShape) -> bool:
         if settings.twin is None or settings.basis is not None:
             return False
         return not (
@@ -101,7 +101,7 @@ class FusedBackend(CpuBackend):
         )
 
     def fallback(self) -> Backend:
-        return CpuBackend(self.needs_gradient, self.basis_gradient, self.recompute, self.along)
+        return CpuBackend(self.needs_gradient, self.basis_gradient, self.recompute, self.stack_axis)
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
         packed = fused.pack(settings)

@@ -12,7 +12,7 @@ from torch_hosvd.backends.cpu import layers
 from torch_hosvd.backends.cpu.layers import PAIR, ROWS, Sizes
 from torch_hosvd.backends.cpu.simd import LANES, buffer, floats
 from torch_hosvd.backends.cpu.winograd import PATCH, PLANES, TILE
-from torch_hosvd.ops.convolution import PLAIN, Ending
+from torch_hosvd.ops.convolution import PLAIN, Epilogue
 
 BLOCK = 4 * ROWS  # tiles at a time, whose planes about fill the second cache
 GRADIENT_BLOCK = 32 * ROWS
@@ -28,24 +28,24 @@ def takes(x: Tensor, weight: Tensor, stride: int) -> bool:
     return known and x.dtype == torch.float32 and x.shape[2] % stride == x.shape[3] % stride == 0
 
 
-def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, ending: Ending = PLAIN) -> Tensor:
+def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, epilogue: Epilogue = PLAIN) -> Tensor:
     """The result, with its features last in memory and no gradient."""
-    in_vectors = len(weight) % (2 * LANES if ending.spread else LANES) == 0
-    if in_vectors and not (ending.spread and weight.shape[-1] == 3):
-        return _run(x, weight, bias, ending)
-    return ending.apply(_run(x, weight, bias, PLAIN))
+    in_vectors = len(weight) % (2 * LANES if epilogue.pixel_shuffle else LANES) == 0
+    if in_vectors and not (epilogue.pixel_shuffle and weight.shape[-1] == 3):
+        return _run(x, weight, bias, epilogue)
+    return epilogue.apply(_run(x, weight, bias, PLAIN))
 
 
-def _run(x: Tensor, weight: Tensor, bias: Tensor | None, ending: Ending) -> Tensor:
-    s, spread = _sizes(x, weight, BLOCK), 2 if ending.spread else 1
+def _run(x: Tensor, weight: Tensor, bias: Tensor | None, epilogue: Epilogue) -> Tensor:
+    s, spread = _sizes(x, weight, BLOCK), 2 if epilogue.pixel_shuffle else 1
     height, width = x.shape[2:] if s.side == 3 else (s.down * spread, s.across * spread)
     shape, padded = (len(x), len(weight) // spread**2, height, width), s.outputs // spread**2
-    assert all(y is None or y.shape == shape for y in (ending.skip, ending.gate))
+    assert all(y is None or y.shape == shape for y in (epilogue.skip, epilogue.gate))
     offsets = np.zeros((TILE, s.outputs), np.float32)
     offsets[:, : len(weight)] = 0 if bias is None else bias.detach().numpy()
     images, weights = _flat(x), _arranged(weight, s)
-    skip, gate = _flat(ending.skip), _flat(ending.gate)
-    steps = offsets.ravel(), ending.spread, skip, np.float32(ending.activation), gate
+    skip, gate = _flat(epilogue.skip), _flat(epilogue.gate)
+    steps = offsets.ravel(), epilogue.pixel_shuffle, skip, np.float32(epilogue.activation), gate
     # Memory that is in use already is much faster to write than new.
     out = skip if len(skip) else gate if len(gate) else floats(len(x) * height * width * padded)
     tiles, count = len(x) * s.down * s.across, _up(JOB // len(weights) + 1, BLOCK)
@@ -56,7 +56,7 @@ def _run(x: Tensor, weight: Tensor, bias: Tensor | None, ending: Ending) -> Tens
             layers.convolve(images, weights, s, steps, out, space, start, min(start + count, tiles))
 
     threads.share(work, range(0, tiles, count))
-    # Not a view, which autograd would forbid an ending to overwrite.
+    # Not a view, which autograd would forbid an epilogue to overwrite.
     strides = height * width * padded, 1, width * padded, padded
     return x.new_empty(0).set_(torch.from_numpy(out).untyped_storage(), 0, shape, strides)
 

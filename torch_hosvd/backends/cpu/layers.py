@@ -2,7 +2,7 @@
 
 A *tile* is 4×4 results of a 3×3 filter, in Winograd's 36 planes, or one result of a 1×1 or 2×2 filter,
 in one plane. A few tiles at a time are read into the planes, multiplied by each plane's matrix of
-weights, and written out with their ending. So the planes never leave the cache.
+weights, and written out with their epilogue. So the planes never leave the cache.
 """
 
 from typing import NamedTuple
@@ -165,10 +165,10 @@ def _multiply(
 
 @inlined
 def _end(
-    x: np.ndarray, start: int, count: int, first: int, ending: tuple, out: np.ndarray, at: int
+    x: np.ndarray, start: int, count: int, first: int, epilogue: tuple, out: np.ndarray, at: int
 ) -> None:
-    """Write a run of results with their ending. ``first`` is where their bias starts."""
-    bias, _, skip, slope, gate = ending
+    """Write a run of results with their epilogue. ``first`` is where their bias starts."""
+    bias, _, skip, slope, gate = epilogue
     for i in range(0, count, LANES):
         value = load_at(x, start + i) + load_at(bias, first + i)
         if len(skip):
@@ -179,7 +179,7 @@ def _end(
 
 @device_function
 def _write_tiles(
-    planes: np.ndarray, s: Sizes, tiles: Tiles, ending: tuple, out: np.ndarray, work: tuple
+    planes: np.ndarray, s: Sizes, tiles: Tiles, epilogue: tuple, out: np.ndarray, work: tuple
 ) -> None:
     gap, n = plane_size(s.block, s.breadth), s.outputs
     for t in range(tiles[1] - tiles[0]):
@@ -188,19 +188,19 @@ def _write_tiles(
         winograd.planes_to_result(planes, source, work[0], (0, TILE * n, n), n, work[1])
         for i in range(min(TILE, s.height - TILE * top)):
             at = ((image * s.height + TILE * top + i) * s.width + TILE * left) * n
-            _end(work[0], i * TILE * n, min(TILE, s.width - TILE * left) * n, 0, ending, out, at)
+            _end(work[0], i * TILE * n, min(TILE, s.width - TILE * left) * n, 0, epilogue, out, at)
 
 
 @device_function
 def _write_places(
-    plane: np.ndarray, s: Sizes, tiles: Tiles, ending: tuple, out: np.ndarray
+    plane: np.ndarray, s: Sizes, tiles: Tiles, epilogue: tuple, out: np.ndarray
 ) -> None:
-    (row, left), rows = divmod(tiles[0], s.across), 2 if ending[1] else 1
+    (row, left), rows = divmod(tiles[0], s.across), 2 if epilogue[1] else 1
     run = s.outputs // rows
     for t in range(tiles[1] - tiles[0]):
         for i in range(rows):
             at = ((rows * row + i) * s.across + left) * run
-            _end(plane, t * s.breadth + i * run, run, i * run, ending, out, at)
+            _end(plane, t * s.breadth + i * run, run, i * run, epilogue, out, at)
         row, left = (row, left + 1) if left + 1 < s.across else (row + 1, 0)
 
 
@@ -209,13 +209,13 @@ def convolve(
     x: np.ndarray,
     weights: np.ndarray,
     s: Sizes,
-    ending: tuple,
+    epilogue: tuple,
     out: np.ndarray,
     space: tuple,
     first: int,
     last: int,
 ) -> None:
-    """Compute a range of tiles. ``ending`` is the bias for a tile's row, then an ``Ending``'s fields."""
+    """Compute a range of tiles. ``epilogue`` is the bias for a row, then an ``Epilogue``'s fields."""
     before, after, work = space[0], space[1], space[2:]
     for start in range(first, last, s.block):
         tiles = start, min(start + s.block, last)
@@ -225,9 +225,9 @@ def convolve(
             _read_places(x, s, tiles, before)
         _multiply(before, s, tiles[1] - start, weights, after)
         if s.side == 3:
-            _write_tiles(after, s, tiles, ending, out, work)
+            _write_tiles(after, s, tiles, epilogue, out, work)
         else:
-            _write_places(after, s, tiles, ending, out)
+            _write_places(after, s, tiles, epilogue, out)
 
 
 @kernel

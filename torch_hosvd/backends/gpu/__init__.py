@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.gpu import filtering, matching
 from torch_hosvd.backends.gpu.program import Device
-from torch_hosvd.backends.protocol import Backend, Crop, Filter, Stacks
+from torch_hosvd.backends.protocol import Backend, Crop, Filter, GroupShape
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.tiling import Sums, T, Tile
 
@@ -50,13 +50,13 @@ class MatchingBackend(TorchBackend):
 class GpuBackend(MatchingBackend):
     """The whole filter is one kernel too. It has no backward pass."""
 
-    def supports(self, settings: Filter, stacks: Stacks) -> bool:
+    def supports(self, settings: Filter, stacks: GroupShape) -> bool:
         if self.needs_gradient or settings.twin is None or settings.basis is not None:
             return False
         return filtering.fits(self.device, settings, stacks)
 
     def fallback(self) -> Backend:
-        flags = self.needs_gradient, self.basis_gradient, self.recompute, self.along
+        flags = self.needs_gradient, self.basis_gradient, self.recompute, self.stack_axis
         return MatchingBackend(*flags, device=self.device)
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.backends.gpu.program import Argument, Device, Kernel, launch
-from torch_hosvd.backends.protocol import Crop, Filter, Stacks, Twin
+from torch_hosvd.backends.protocol import Crop, Filter, GroupShape, Twin
 from torch_hosvd.ops.learned import LEAST_ENERGY, MOST_ENERGY, REACH, UNITS
 from torch_hosvd.tiling import Sums
 
@@ -18,13 +18,13 @@ RULES = "hard", "wiener", "adaptive", "learned"  # as rules.h numbers them
 FINISH = Kernel("finish", THREADS)
 
 
-def fits(device: Device, settings: Filter, stacks: Stacks) -> bool:
+def fits(device: Device, settings: Filter, stacks: GroupShape) -> bool:
     """Whether a device can hold one group of a stage whose rule has a twin."""
     largest = max(stacks.members, stacks.channels, len(settings.window))
     return largest <= LARGEST_MODE and kernel(settings, stacks).shared_bytes <= device.shared_bytes
 
 
-def kernel(settings: Filter, stacks: Stacks) -> Kernel:
+def kernel(settings: Filter, stacks: GroupShape) -> Kernel:
     """The filter's kernel for one stage."""
     assert settings.twin is not None
     (members, channels, guided), p = stacks, len(settings.window)
@@ -62,7 +62,7 @@ def filter_groups(device: Device, settings: Filter) -> Callable[[Crop], Sums]:
     def run(crop: Crop) -> Sums:
         batch, channels, height, width = crop.noisy.shape
         groups, members = crop.groups.positions.shape[1:]
-        stacks = Stacks(members, channels, crop.pilot is not None)
+        stacks = GroupShape(members, channels, crop.pilot is not None)
         sums = crop.noisy.new_zeros((batch, channels + 1, height, width), dtype=torch.int64)
         launch(
             device,

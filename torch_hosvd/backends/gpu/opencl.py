@@ -31,7 +31,9 @@ class OpenClBackend(GpuBackend, CpuBackend):
     """``backend="opencl"``. What the kernels cannot do goes to those of the CPU."""
 
     def fallback(self) -> Backend:
-        return FusedBackend(self.needs_gradient, self.basis_gradient, self.recompute, self.along)
+        return FusedBackend(
+            self.needs_gradient, self.basis_gradient, self.recompute, self.stack_axis
+        )
 
 
 class OpenClDevice:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_hosvd import ops
 from torch_hosvd.backends import SWITCH, choose
-from torch_hosvd.backends.protocol import Backend, Crop, Filter, Stacks, Twin
+from torch_hosvd.backends.protocol import Backend, Crop, Filter, GroupShape, Twin
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.ops.learned import UNITS, RuleWeights, learned_shrinkage
 from torch_hosvd.tiling import Tile
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 # The second stage of the default method, which so finds these kernels compiled.
-P, STRIDE, RADIUS, CONTEXT, STACKS = 7, 6, 19, 6, Stacks(members=24, channels=3, guided=True)
+P, STRIDE, RADIUS, CONTEXT, STACKS = 7, 6, 19, 6, GroupShape(members=24, channels=3, guided=True)
 SIDE = 192
 #: The most that each part may differ by: a share of the matches, or of the result's mean size.
 LIMITS = {"matches": 0.02, "windows": 0.02, "filter": 0.02, "convolution": 0.02}

@@ -1,4 +1,4 @@
-// The twin of ops.stack_factors: Gram matrices, then Jacobi's method on all four at once.
+// The twin of ops.group_factors: Gram matrices, then Jacobi's method on all four at once.
 // Each round pairs off all the rows of a matrix, as in a tournament, and turns every pair.
 
 #define TOLERANCE 1e-3f  // a sweep that meets no larger correlation is the last
