@@ -93,9 +93,13 @@ FORMATS = (
     _format("mrc", "MRC", ".mrc .mrcs .mrc.gz .map.gz", rb".{208}MAP[ \0][D\x11\0]", _ARRAY,
             "int8 uint8 int16 uint16 float16 float32", library="mrcfile"),
     _format("zarr", "OME-Zarr", ".zarr", rb"(?!)", "channels", library="zarr"),
-    _format("video", "video", ".mp4 .m4v .mov .mkv .webm .avi .mpg .mpeg .m2ts .mts .wmv .3gp",
-            rb"....(ftyp(?!hei|hev|mif1|msf1)|moov)|\x1aE\xdf\xa3|RIFF....AVI ", "alpha",
-            "uint8 uint16", library="av"),
+    _format("video", "video",
+            ".mp4 .m4v .mov .mkv .webm .avi .mpg .mpeg .vob .ts .m2t .m2ts .mts .wmv .asf .3gp .3g2 "
+            ".flv .mxf",
+            rb"....(ftyp(?!hei|hev|mif1|msf1)|moov)|\x1aE\xdf\xa3|RIFF....AVI |\0\0\1\xba|FLV\1"
+            rb"|\x30\x26\xb2\x75\x8e\x66\xcf\x11|\x06\x0e\x2b\x34\2\5\1\1"  # ASF and MXF
+            rb"|(G.{187}){5}|(....G.{187}){5}",  # the packets of a transport stream
+            "alpha", "uint8 uint16", library="av"),
 )  # fmt: skip
 NAMED = {format.name: format for format in FORMATS}
 

@@ -16,7 +16,7 @@ from torch_hosvd.io.image import Contents, Metadata, Raster
 from torch_hosvd.io.refusals import Refusal, check_size, unsupported
 
 #: Containers that are whole in one file. A playlist could name any file or address.
-_CONTAINERS = "mov,matroska,avi,mpeg,mpegts,asf"
+_CONTAINERS = "mov,matroska,avi,mpeg,mpegts,asf,flv,mxf"
 _ENCODERS = {"h264": "libx264", "hevc": "libx265", "vp8": "libvpx", "vp9": "libvpx-vp9",
              "av1": "libsvtav1", "prores": "prores_ks"}  # fmt: skip
 _COLOUR = ("colorspace", "color_range", "color_primaries", "color_trc")
