@@ -96,8 +96,8 @@ FORMATS = (
     _format("video", "video",
             ".mp4 .m4v .mov .mkv .webm .avi .mpg .mpeg .vob .ts .m2t .m2ts .mts .wmv .asf .3gp .3g2 "
             ".flv .mxf",
-            rb"....(ftyp(?!hei|hev|mif1|msf1)|moov)|\x1aE\xdf\xa3|RIFF....AVI |\0\0\1\xba|FLV\1"
-            rb"|\x30\x26\xb2\x75\x8e\x66\xcf\x11|\x06\x0e\x2b\x34\2\5\1\1"  # ASF and MXF
+            rb"....(ftyp(?!hei|hev|mif1|msf1)|moov)|\x1aE\xdf\xa3|RIFF....AVI |\0\0\x01\xba|FLV\x01"
+            rb"|\x30\x26\xb2\x75\x8e\x66\xcf\x11|\x06\x0e\x2b\x34\x02\x05\x01\x01"  # ASF and MXF
             rb"|(G.{187}){5}|(....G.{187}){5}",  # the packets of a transport stream
             "alpha", "uint8 uint16", library="av"),
 )  # fmt: skip
