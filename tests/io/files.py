@@ -118,7 +118,7 @@ def chunk(name, body):
     return len(body).to_bytes(4) + name + body + zlib.crc32(name + body).to_bytes(4)
 
 
-def write_dng(path, mosaic, pattern=(0, 1, 1, 2)):
+def write_dng(path, mosaic, pattern=(0, 1, 1, 2), white_balance=True):
     """A raw file of 12 bits whose filters are sRGB's."""
     to_rgb = (32406, -15372, -4986, -9689, 18758, 415, 557, -2040, 10570)
     side = int(len(pattern) ** 0.5)
@@ -127,8 +127,8 @@ def write_dng(path, mosaic, pattern=(0, 1, 1, 2)):
         (33421, "H", 2, (side, side)), (33422, "B", len(pattern), pattern),
         (50706, "B", 4, (1, 4, 0, 0)), (50717, "H", 1, 4095), (50778, "H", 1, 21),
         (50721, "2i", 9, [n for value in to_rgb for n in (value, 10000)]),
-        (50728, "2I", 3, (1,) * 6),
     ]  # fmt: skip
+    tags += [(50728, "2I", 3, (1,) * 6)] * white_balance
     tifffile.imwrite(path, mosaic, photometric="cfa", metadata=None, extratags=tags)
 
 

@@ -148,3 +148,37 @@ def test_a_raw_file_gives_its_mosaic_and_is_developed_from_the_new_one(tmp_path,
         np.testing.assert_array_equal(tif.asarray(), expected, strict=True)
         assert expected.shape == (48, 40, 3)  # upright, so it must not be turned again
         assert [tif.pages.first.tags[name].value for name in ("Make", "Orientation")] == ["Acme", 1]
+
+
+@pytest.mark.parametrize("white_balance", [True, False])
+def test_a_raw_frame_is_developed_alike_whatever_else_it_shows(tmp_path, white_balance):
+    corners = []
+    for highlight in (1000, 3300, 4000):
+        mosaic = np.full((64, 64), 1000, "uint16")
+        mosaic[32::2, 32::2] = highlight
+        write_dng(source := tmp_path / "in.dng", mosaic, white_balance=white_balance)
+        corners.append(read_image(copy(source, "out.tif")).pixels[:, 8, -8].tolist())
+    assert corners[0] == corners[1] == corners[2]
+
+
+def test_a_file_named_raw_is_a_cameras_or_is_called_unsupported(tmp_path):
+    write_dng(path := tmp_path / "a.raw", np.full((64, 64), 1000, "uint16"))
+    assert read_image(path).cfa == "RGGB"
+    for size in (10, 100_000):
+        path.write_bytes(bytes(size))
+        with pytest.raises(ValueError, match="not supported"):
+            read_image(path)
+
+
+@pytest.mark.parametrize(("matrix", "name"), [(16, None), (17, "YCgCo-Ro"), (14, "ICtCp")])
+def test_an_avif_with_an_unusual_matrix_is_read_or_named(tmp_path, matrix, name):
+    samples = smooth(top=1023, dtype="uint16")
+    data = bytes(imagecodecs.avif_encode(samples, 90, bitspersample=10, pixelformat="yuv444"))
+    start = data.index(b"colrnclx") + 12
+    (path := tmp_path / "a.avif").write_bytes(data[:start] + matrix.to_bytes(2) + data[start + 2 :])
+    if name:
+        with pytest.raises(ValueError, match=f"{name}, which is not supported"):
+            read_image(path)
+    else:
+        with Image.open(path) as expected:
+            np.testing.assert_array_equal(channels_last(read_image(path)), expected)

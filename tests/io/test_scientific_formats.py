@@ -116,8 +116,10 @@ def test_dicom_colour_becomes_rgb(tmp_path):
     np.testing.assert_array_equal(pydicom.dcmread(changed(source)).pixel_array, expected)
 
 
-@pytest.mark.parametrize("compression", ["PIZ", "DWAA"])
+@pytest.mark.parametrize("compression", ["PIZ", "DWAA", "B44", "LJ2K", "HTJ2K32"])
 def test_openexr_changes_only_the_colours_of_its_layers(tmp_path, compression):
+    if not hasattr(OpenEXR, f"{compression}_COMPRESSION"):
+        pytest.skip(f"this OpenEXR lacks {compression}")
     colours = [f"{layer}{c}" for layer in ("", "diffuse.") for c in "RGB"]
     others = ["A", "Z", "normal.X", "normal.Y", "Crypto00.R"]
     planes = {

@@ -190,6 +190,24 @@ def test_masks_are_copied_and_no_data_is_handed_over(tmp_path):
     np.testing.assert_array_equal(tifffile.imread(target, key=3), mask[::2, ::2], strict=True)
 
 
+@pytest.mark.parametrize(
+    ("shape", "photometric", "subfiletype"),
+    [((40, 48), 4, 4), ((40, 48), 1, 5), ((40, 48), 4, 0), ((40, 48, 3), 4, 4), ((1, 48), 4, 4)],
+)
+def test_a_mask_of_8_bits_is_copied_with_its_tags(tmp_path, shape, photometric, subfiletype):
+    mask, layout = random(*shape), {"planarconfig": "contig"} if len(shape) == 3 else {}
+    with tifffile.TiffWriter(source := tmp_path / "in.tif") as writer:
+        writer.write(STACK[0], metadata=None)
+        writer.write(mask, metadata=None, photometric=1, subfiletype=1, compression=8, **layout)
+    with tifffile.TiffFile(source, mode="r+") as tif:
+        tif.pages[1].tags[254].overwrite(subfiletype)
+        tif.pages[1].tags[262].overwrite(photometric)
+    with tifffile.TiffFile(changed(source)) as tif:
+        np.testing.assert_array_equal(tif.pages[0].asarray(), STACK[0, ::-1])
+        np.testing.assert_array_equal(tif.pages[1].asarray(), mask, strict=True)
+        assert (tif.pages[1].photometric, tif.pages[1].subfiletype) == (photometric, subfiletype)
+
+
 def test_a_chain_of_pages_that_loops_is_read_once(tmp_path):
     tifffile.imwrite(source := tmp_path / "in.tif", STACK, photometric="minisblack", metadata=None)
     with tifffile.TiffFile(source) as tif, source.open("r+b") as file:

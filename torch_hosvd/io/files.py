@@ -1,6 +1,7 @@
 """Reading a file by its content, and writing one without silent loss."""
 
 import os
+import re
 import warnings
 from collections.abc import Container
 from dataclasses import replace
@@ -12,6 +13,9 @@ from torch_hosvd.io import atomic, exif, formats, losses, sidecars
 from torch_hosvd.io.formats import Format
 from torch_hosvd.io.image import ImageFile, as_pages, from_rasters, to_rasters
 from torch_hosvd.io.refusals import Refusal, unsupported
+
+#: How decoders say that a file is valid, but uses a feature that they lack.
+_UNSUPPORTED = re.compile(r"\b(unsupported|not (yet )?(supported|implemented))\b", re.IGNORECASE)
 
 
 def read_image(path: str | os.PathLike[str], *, max_megapixels: float = 500) -> ImageFile:
@@ -124,9 +128,9 @@ def _read(path: Path, format: Format, max_megapixels: float) -> ImageFile:
         rasters, metadata = codec.read(path, max_megapixels)
     except (Refusal, MemoryError):
         raise
-    except NotImplementedError as error:
-        raise unsupported(f"a kind of {format.title} ({error})") from error
     except Exception as error:  # decoders raise errors of every kind on a damaged file
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
+            raise unsupported(f"a kind of {format.title} ({error})") from error
         raise Refusal(f"It is a damaged or truncated {format.title} ({error}).") from error
     kept, left_out = sidecars.read(path, format.name)
     metadata = replace(metadata, sidecars=kept, left_out=metadata.left_out + left_out)

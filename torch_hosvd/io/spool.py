@@ -7,6 +7,7 @@ Codecs :func:`keep` each page as they read it, and :func:`release` memory as the
 import math
 import mmap
 import os
+import sys
 import tempfile
 import threading
 import weakref
@@ -80,9 +81,10 @@ def watch(mapping: mmap.mmap) -> None:
 
 def release() -> None:
     """Hand back the memory of the mapped pages that were touched. Their contents stay."""
-    with _lock:
-        for mapping in _mappings if hasattr(mmap, "MADV_DONTNEED") else ():
-            mapping.madvise(mmap.MADV_DONTNEED)
+    if sys.platform != "win32":
+        with _lock:
+            for mapping in _mappings:
+                mapping.madvise(mmap.MADV_DONTNEED)
 
 
 def _mapped(folder: Path, size: int) -> np.ndarray:

@@ -61,8 +61,8 @@ def _format(name: str, title: str, suffixes: str, signature: bytes, holds: str, 
 
 _PHOTO, _ARRAY = "foreign exif orientation icc xmp", "foreign channels pages"
 _RAW = (
-    ".3fr .arw .cr2 .cr3 .crw .dcr .dng .erf .fff .iiq .kdc .mef .mos .mrw .nef .nrw .orf .pef .raf "
-    ".rw2 .rwl .sr2 .srf .srw .x3f"
+    ".3fr .arw .bay .cr2 .cr3 .crw .cs1 .dcr .dcs .dng .erf .fff .gpr .iiq .k25 .kdc .mef .mos .mrw "
+    ".nef .nrw .orf .ori .pef .pxn .qtk .raf .raw .rw2 .rwl .sr2 .srf .srw .sti .x3f"
 )
 # In the order in which signatures are tried: a DICOM or a raw file may begin as a TIFF does.
 FORMATS = (
@@ -106,7 +106,7 @@ NAMED = {format.name: format for format in FORMATS}
 #: Images that no codec here reads. In a folder they are reported, and not passed over.
 _UNREAD = {
     ".heic", ".heif", ".hif", ".jp2", ".j2k", ".jpx", ".jls", ".jxr", ".psd", ".psb", ".xcf", ".tga",
-    ".pcx", ".dds", ".qoi", ".dpx", ".hdr", ".pfm", ".pam", ".sgi", ".raw", ".czi", ".nd2", ".lif",
+    ".pcx", ".dds", ".qoi", ".dpx", ".hdr", ".pfm", ".pam", ".sgi", ".czi", ".nd2", ".lif",
     ".oib", ".oir", ".vsi", ".ims", ".dv", ".dm3", ".dm4", ".ser", ".xisf", ".nrrd", ".mha", ".mhd",
     ".mgz", ".mnc",
 }  # fmt: skip

@@ -11,10 +11,15 @@ from PIL.AvifImagePlugin import AvifImageFile
 from torch_hosvd.io import exif
 from torch_hosvd.io.formats import boxes, pillow
 from torch_hosvd.io.image import Contents, Metadata, Raster
-from torch_hosvd.io.refusals import ANIMATED, Refusal, check_size
+from torch_hosvd.io.refusals import ANIMATED, Refusal, check_size, unsupported
 
 _COLOUR = re.compile(rb"(?<=colrnclx)....", re.DOTALL)  # the codes of the primaries and the curve
 _SRGB = re.compile(rb"\0[\1\2]\0[\2\x0d]")  # or unspecified
+_MATRIX = re.compile(rb"colrnclx....(..)", re.DOTALL)
+_YCGCO_RE = 16
+#: The matrix coefficients of ITU-T H.273 that libavif converts to RGB only in part, or not at all.
+_MATRICES = {8: "YCgCo", 10: "BT.2020 with constant luminance", 14: "ICtCp", 16: "YCgCo-Re",
+             17: "YCgCo-Ro"}  # fmt: skip
 _LEFT_OUT = {b"tmap": "gain map", b"auxiliary:depth": "depth map", b"clap": "crop",
              b"clli": "HDR light levels", b"pasp": "pixel aspect ratio"}  # fmt: skip
 
@@ -31,11 +36,20 @@ def read(path: Path, max_megapixels: float) -> Contents:
     flags = re.search(rb"av1C..(.)", header, re.DOTALL)
     bits = {0x40: 10, 0x60: 12}.get(flags[1][0] & 0x60) if flags else None
     colour = next((c for c in _COLOUR.findall(header)[:1] if not _SRGB.match(c)), None)
-    raster = (
-        Raster.of(imagecodecs.avif_decode(data))
-        if bits
-        else pillow.to_raster(image, max_megapixels)
-    )
+    matrix = int.from_bytes(b"".join(_MATRIX.findall(header)[:1]))
+    if (matrix, bits) == (_YCGCO_RE, 10):  # it takes two more bits than the RGB that it encodes
+        bits = None
+    try:
+        raster = (
+            Raster.of(imagecodecs.avif_decode(data))
+            if bits
+            else pillow.to_raster(image, max_megapixels)
+        )
+    except RuntimeError as error:
+        if "Reformat failed" not in str(error):
+            raise
+        encoding = f"{bits or 8}-bit {_MATRICES.get(matrix, f'colour matrix {matrix}')}"
+        raise unsupported(encoding, "Convert it to PNG.") from error
     return [raster], pillow.to_metadata(
         image.info,
         "avif",

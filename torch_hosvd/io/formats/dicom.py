@@ -1,23 +1,18 @@
-"""DICOM, through pydicom. What is written is a derived image in a new series.
-
-Its UIDs are hashes, so the files of one series meet again in one series, whichever process or
-resumed run writes each.
-"""
+"""DICOM, through pydicom. The output is an uncompressed, derived image in a new series."""
 
 import hashlib
 import io
 import math
-import uuid
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pydicom
-from pydicom import Dataset, pixels, uid
+from pydicom import Dataset, uid
 
 from torch_hosvd.io import stacks
-from torch_hosvd.io.formats import dicom_decoder
+from torch_hosvd.io.formats import dicom_decoder, dicom_derivation, dicom_palette
 from torch_hosvd.io.image import Contents, Metadata, Raster
 from torch_hosvd.io.refusals import ONE_BIT, Refusal, check_bytes, check_size, unsupported
 
@@ -31,44 +26,68 @@ _STALE = (
 _LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLossless)
 
 
+class Source(NamedTuple):
+    """The native metadata: the whole file, and the shape and dtype of the frames that were read."""
+
+    data: bytes
+    shape: tuple[int, ...]
+    dtype: str
+
+
+class Padding(NamedTuple):
+    """The value that marks pixels outside the image, and the range of values that do so too."""
+
+    value: float
+    low: float
+    high: float
+
+    def covers(self, frames: np.ndarray) -> np.ndarray:
+        """Which pixels are padding."""
+        return (self.low <= frames) & (frames <= self.high)
+
+
 def read(path: Path, max_megapixels: float) -> Contents:
-    """Read every frame in its stored levels. The native metadata is the whole file."""
+    """Read every frame in its stored values. All padding is read as the padding value."""
     data = path.read_bytes()
     _check_deflated(path, data, max_megapixels)
     dataset = _open(data)
     _check_picture(dataset, max_megapixels)
-    frames = dicom_decoder.decode(dataset)
-    if dataset.PhotometricInterpretation == "PALETTE COLOR":
-        frames = pixels.apply_color_lut(frames, dataset)[..., :3]
-    frames = frames.reshape(-1, dataset.Rows, dataset.Columns, 3 if _is_colour(dataset) else 1)
+    frames = _frames(dataset)
+    if padding := _padding(dataset, frames):
+        frames[padding.covers(frames)] = padding.value
     axes = ("T" if {"FrameTime", "FrameTimeVector", "CineRate"} & {*dataset.dir()} else "Q") + "YXS"
-    padding = dataset.get("PixelPaddingValue")
-    if isinstance(padding, int) and frames.dtype.kind in "iu":  # its sign is often wrong
-        padding = np.array(padding).astype(frames.dtype).item()
     return stacks.split(frames, axes), Metadata(
         "dicom",
         icc_profile=dataset.get("ICCProfile"),
-        native=(data, frames.shape, frames.dtype.name),
+        native=Source(data, frames.shape, frames.dtype.name),
         native_names=("DICOM elements, with the geometry, rescaling and window",),
         axes=stacks.page_axes(frames.shape, axes),
-        nodata=padding if isinstance(padding, int) else math.nan,
+        nodata=padding.value if padding else math.nan,
     )
 
 
 def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | None) -> list[str]:
     """Write the data set that was read, with new pixels that are not compressed lossily."""
-    data, shape, dtype = metadata.native
-    frames = stacks.join(rasters, shape, "QYXS")
-    if frames.dtype.name != dtype:
-        raise ValueError(f"This DICOM holds {dtype} values, not {frames.dtype}. Write TIFF.")
-    dataset = _open(data)
-    _replace_pixels(dataset, frames)
-    _derive(dataset, metadata.history, hashlib.sha256(frames.data).hexdigest())
+    source = Source(*metadata.native)
+    frames = stacks.join(rasters, source.shape, "QYXS")
+    if frames.dtype.name != source.dtype:
+        raise ValueError(f"This DICOM holds {source.dtype} values, not {frames.dtype}. Write TIFF.")
+    dataset = _open(source.data)
+    syntax = dataset.file_meta.TransferSyntaxUID
+    if (padding := _padding(dataset, frames)) and padding.low < padding.high:
+        _restore_padding(frames, _frames(dataset), padding)
+    _replace_pixels(dataset, frames, syntax)
+    left_out = _decompress_icons(dataset, syntax) if syntax.is_compressed else []
+    if syntax in _LOSSY:
+        dataset.LossyImageCompression = "01"
+    if syntax.is_compressed:
+        dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    dicom_derivation.derive(dataset, metadata.history, hashlib.sha256(frames.data).hexdigest())
     if any(element.VR is None for element in dataset.elements()):
-        list(dataset.iterall())  # looks up the types that a file claimed to state, and did not
+        list(dataset.iterall())  # looks up the VRs that a mislabelled implicit-VR file lacks
     dataset.preamble = bytes(128)  # it may have been a TIFF header for the old pixels
     pydicom.dcmwrite(path, dataset, enforce_file_format=True)
-    return []
+    return left_out
 
 
 def _open(data: bytes) -> Dataset:
@@ -106,57 +125,68 @@ def _check_picture(dataset: Dataset, max_megapixels: float) -> None:
         raise unsupported(f"{dataset.SamplesPerPixel} samples of {dataset.BitsAllocated} bits")
 
 
-def _is_colour(dataset: Dataset) -> bool:
-    return not dataset.PhotometricInterpretation.startswith("MONOCHROME")
+def _frames(dataset: Dataset) -> np.ndarray:
+    """The pixels as ``(N, H, W, S)``, with colour as RGB."""
+    frames, samples = dicom_decoder.decode(dataset), dataset.SamplesPerPixel
+    if dicom_palette.is_indexed(dataset):
+        frames, samples = dicom_palette.to_rgb(frames, dataset), 3
+    return frames.reshape(-1, dataset.Rows, dataset.Columns, samples)
 
 
-def _replace_pixels(dataset: Dataset, frames: np.ndarray) -> None:
-    syntax, bits = dataset.file_meta.TransferSyntaxUID, 8 * frames.itemsize
-    if dataset.PhotometricInterpretation == "PALETTE COLOR":
-        dataset.BitsStored, dataset.HighBit, dataset.PixelRepresentation = bits, bits - 1, 0
-        for keyword in dataset.dir("PaletteColorLookupTable"):
-            del dataset[keyword]
-    if _is_colour(dataset):
+def _padding(dataset: Dataset, frames: np.ndarray) -> Padding | None:
+    """The padding of a greyscale image."""
+    prefix = next(name for name in _PIXELS if name in dataset).removesuffix("Data")
+    value, limit = (dataset.get(f"{prefix}Padding{name}") for name in ("Value", "RangeLimit"))
+    if not isinstance(value, int | float) or frames.shape[-1] > 1:
+        return None
+    ends = [value, limit if isinstance(limit, int | float) else value]
+    value, limit = np.array(ends).astype(frames.dtype).tolist()  # files often get the sign wrong
+    return Padding(value, min(value, limit), max(value, limit))
+
+
+def _restore_padding(frames: np.ndarray, original: np.ndarray, padding: Padding) -> None:
+    """Give the padding its old values, and move every other pixel out of the padding's range."""
+    inside = padding.covers(frames)
+    old, is_float = original[inside], frames.dtype.kind == "f"
+    edge = old.clip(padding.low, padding.high)
+    # One step from the range's edge towards the old value, which is no step for old padding.
+    frames[inside] = np.nextafter(edge, old) if is_float else edge + (old > edge) - (old < edge)
+
+
+def _replace_pixels(dataset: Dataset, frames: np.ndarray, syntax: uid.UID) -> None:
+    """Store ``(..., S)`` samples uncompressed, in the byte order of ``syntax``."""
+    bits = 8 * frames.itemsize
+    if frames.shape[-1] == 3:
+        if dataset.PhotometricInterpretation == "PALETTE COLOR":
+            dataset.BitsStored, dataset.HighBit, dataset.PixelRepresentation = bits, bits - 1, 0
+            dicom_palette.remove(dataset)
         dataset.PhotometricInterpretation, dataset.SamplesPerPixel = "RGB", 3
         dataset.PlanarConfiguration = 0
     dataset.BitsAllocated = bits
-    frames = Raster(frames).within(dataset.get("BitsStored"))
-    data = frames.astype(
-        frames.dtype.newbyteorder("<" if syntax.is_little_endian else ">")
-    ).tobytes()
+    stored_dtype = frames.dtype.newbyteorder("<" if syntax.is_little_endian else ">")
+    data = Raster(frames).within(dataset.get("BitsStored")).astype(stored_dtype).tobytes()
     keyword = next(name for name in _PIXELS if name in dataset)
-    kind = dataset[keyword].VR if frames.dtype.kind == "f" else "OB" if bits == 8 else "OW"
+    vr = dataset[keyword].VR if frames.dtype.kind == "f" else "OB" if bits == 8 else "OW"
     for stale in (keyword, *_STALE):
         dataset.pop(stale, None)
-    dataset.add_new(keyword, kind, data + bytes(len(data) % 2))
-    if syntax in _LOSSY:
-        dataset.LossyImageCompression = "01"
-    if syntax.is_compressed:
-        dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    dataset.add_new(keyword, vr, data + bytes(len(data) % 2))
 
 
-def _derive(dataset: Dataset, history: str, digest: str) -> None:
-    meta = dataset.file_meta
-    source = Dataset()
-    kind = dataset.get("SOPClassUID") or meta.get("MediaStorageSOPClassUID")
-    source.ReferencedSOPClassUID = dataset.SOPClassUID = kind or uid.SecondaryCaptureImageStorage
-    source.ReferencedSOPInstanceUID = old = dataset.get("SOPInstanceUID", "")
-    dataset.SourceImageSequence = [source] if old else []
-    dataset.SOPInstanceUID = meta.MediaStorageSOPInstanceUID = _uid(old, history, digest)
-    dataset.SeriesInstanceUID = _uid(dataset.get("SeriesInstanceUID") or old, history)
-    earlier = dataset.get("DerivationDescription")
-    dataset.DerivationDescription = (f"{earlier}; {history}" if earlier else history)[-1024:]
-    dataset.ImageType = _derived(dataset.get("ImageType"))
-    for groups in ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"):
-        for element in (e for item in dataset.get(groups, ()) for e in item.iterall()):
-            if element.keyword == "FrameType":
-                element.value = _derived(element.value)
-
-
-def _derived(kind: Any) -> list[str]:
-    rest = [] if not kind or isinstance(kind, str) else list(kind)[1:]
-    return ["DERIVED", *(rest or ["SECONDARY"])]
-
-
-def _uid(*sources: str) -> uid.UID:
-    return uid.UID(f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, '|'.join(map(str, sources))).int}")
+def _decompress_icons(dataset: Dataset, syntax: uid.UID) -> list[str]:
+    """Decompress the images nested in sequences. Delete and name any that cannot be decoded."""
+    left_out = []
+    for sequence in [element for element in dataset if element.VR == "SQ"]:
+        for item in sequence.value:
+            left_out += _decompress_icons(item, syntax)
+            if "PixelData" in item and item["PixelData"].is_undefined_length:
+                icon = Dataset(item)
+                icon.file_meta = pydicom.FileMetaDataset()
+                icon.file_meta.TransferSyntaxUID = syntax
+                try:
+                    samples = np.atleast_3d(dicom_decoder.decode(icon))
+                except Exception:  # decoders raise errors of every kind
+                    dataset.pop(sequence.tag, None)
+                    left_out.append("compressed icon, which cannot be decoded")
+                else:
+                    _replace_pixels(item, samples, syntax)
+    return left_out

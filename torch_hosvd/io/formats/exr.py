@@ -19,7 +19,8 @@ _DATA = re.compile(
     r"crypto|normal|depth|position|motion|vector|velocity|index|mask|matte|(^|[._])(n|p|z|uv|id)$",
     re.IGNORECASE,
 )
-_LOSSY = ("PXR24", "B44", "DWA")
+#: Any other compression, even one that a later OpenEXR adds, is replaced by ZIP.
+_LOSSLESS = {"NO", "RLE", "ZIPS", "ZIP", "PIZ", "HTJ2K32", "HTJ2K256", "ZSTD"}
 
 
 def read(path: Path, max_megapixels: float) -> Contents:
@@ -58,7 +59,7 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
             for channel, plane in zip(layer, np.moveaxis(samples, 2, 0), strict=True):
                 channel.pixels = plane.copy()
         for header in (part.header for part in file.parts):
-            if header["compression"].name.startswith(_LOSSY):
+            if header["compression"].name.removesuffix("_COMPRESSION") not in _LOSSLESS:
                 header["compression"] = OpenEXR.ZIP_COMPRESSION
             if "tiles" in header:
                 header["tiles"].mode = OpenEXR.ONE_LEVEL

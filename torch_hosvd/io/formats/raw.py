@@ -25,7 +25,10 @@ def read(path: Path, max_megapixels: float) -> Contents:
             raw.open_buffer(io.BytesIO(data))
             check_size(raw.sizes.raw_width * raw.sizes.raw_height, max_megapixels)
             raw.unpack()
-        except rawpy.LibRawFileUnsupportedError as error:
+        except (rawpy.LibRawFileUnsupportedError, rawpy.LibRawIOError) as error:
+            # Bare samples without a header are called .raw too, and LibRaw reads past their end.
+            if isinstance(error, rawpy.LibRawIOError) and path.suffix.lower() != ".raw":
+                raise
             kind = "a kind of raw file that this LibRaw does not know"
             raise unsupported(kind, "Convert it to DNG, or develop it to a TIFF.") from error
         return [Raster(_values(raw).copy())], Metadata(
@@ -34,14 +37,21 @@ def read(path: Path, max_megapixels: float) -> Contents:
 
 
 def develop(rasters: list[Raster], metadata: Metadata) -> Contents:
-    """Make an upright 16-bit sRGB picture, with the camera's white balance and no brightening."""
+    """Make an upright 16-bit sRGB picture.
+
+    Neither the scale nor the white balance depends on the pixels, so a series does not flicker.
+    """
     with rawpy.imread(io.BytesIO(metadata.native)) as raw:
         values = _values(raw)
         new = stacks.join(rasters, values.shape, "YXS")
         values[...] = new.round().clip(0, 65535) if new.dtype.kind == "f" else new
         try:
             picture = raw.postprocess(
-                use_camera_wb=True, no_auto_bright=True, gamma=_SRGB_CURVE, output_bps=16
+                use_camera_wb=raw.camera_whitebalance[0] > 0,  # else daylight, not grey world
+                no_auto_bright=True,
+                adjust_maximum_thr=0,
+                gamma=_SRGB_CURVE,
+                output_bps=16,
             )
         except rawpy.LibRawError as error:
             raise ValueError(

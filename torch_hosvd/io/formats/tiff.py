@@ -73,7 +73,7 @@ def read(path: Path, max_megapixels: float) -> Contents:
         contiguous = copies > 1 or (tif.is_imagej and (not own_tags or _is_contiguous(pages)))
         block = exif.from_tiff(file, first.offset, tif.byteorder, tif.is_bigtiff)
         left_out = tiff_tags.left_out(tif, pages, has_exif=block is not None)
-        axes = _axes(tif, pages)
+        axes = () if masks else _axes(tif, pages)
         return rasters, Metadata(
             "tiff",
             exif=block,
@@ -91,7 +91,7 @@ def read(path: Path, max_megapixels: float) -> Contents:
             nodata=tiff_pages.nodata(main, options[shown[0]]),
             companions=tiff_tags.companions(first, path.name),
             axes=axes if any(axis not in "IQ" for axis, _ in axes) else (),
-            lengths=tuple(length for _, length in axes) if not masks else (),
+            lengths=tuple(length for _, length in axes),
         )
 
 
@@ -103,7 +103,7 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     big = layout.big or sum(raster.samples.nbytes for raster in rasters) > 3.9e9
     masks, shown = dict(layout.masks), iter(rasters)
     pages = [
-        (masks[n].reshape(masks[n].shape[2:4]), options)
+        tiff_pages.from_mask(masks[n], options)
         if n in masks
         else tiff_pages.from_raster(next(shown), options, layout.low_byte_first)
         for n, options in enumerate(layout.pages)
@@ -129,6 +129,10 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
             writer.write(metadata=None, software=False, maxworkers=1, **options)
             places = []
             spool.release()
+    if deep_masks := [n for n in masks if masks[n].dtype != bool]:
+        with TiffFile(path, mode="r+", **_PLAINLY) as tif:
+            for n in deep_masks:
+                tiff_pages.mark_mask(tif.pages[n].aspage(), layout.pages[n])
     for code in sound:
         _append_directory(path, tags, code, layout.byteorder, big)
     if layout.byteorder == ">" or masks or any("bitspersample" in o for _, o in pages):

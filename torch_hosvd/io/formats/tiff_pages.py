@@ -6,7 +6,7 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from tifffile import COMPRESSION, PHOTOMETRIC, TIFF, TiffPage
+from tifffile import COMPRESSION, FILETYPE, PHOTOMETRIC, TIFF, TiffPage
 
 from torch_hosvd.io import spool
 from torch_hosvd.io.formats import tiff_tags
@@ -22,8 +22,8 @@ _ROWS = 64  # in a strip of packed samples
 
 def is_mask(page: TiffPage) -> bool:
     """Whether a page has no levels to denoise."""
-    marked = page.subfiletype & 4 or page.photometric == PHOTOMETRIC.MASK
-    return page.samplesperpixel == 1 and bool(marked or page.bitspersample == 1)
+    marked = page.subfiletype & FILETYPE.MASK or page.photometric == PHOTOMETRIC.MASK
+    return bool(marked) or page.bitspersample == page.samplesperpixel == 1
 
 
 def options_like(page: TiffPage, imagej: bool) -> Options:
@@ -108,6 +108,21 @@ def from_raster(
     if samples.shape[2] == 1:
         return samples[..., 0], options
     return np.moveaxis(samples, 2, 0) if options["planarconfig"] == 2 else samples, options
+
+
+def from_mask(stored: np.ndarray, options: Options) -> tuple[np.ndarray, Options]:
+    """A mask's samples and options. tifffile marks only 1-bit pages as masks: see ``mark_mask``."""
+    if stored.dtype != bool:
+        options = options | {"subfiletype": FILETYPE.PAGE}  # any but zero gets the tag written
+        if options["photometric"] == PHOTOMETRIC.MASK:
+            options["photometric"] = PHOTOMETRIC.MINISBLACK
+    return stored.squeeze(tuple(n for n in (0, 1, 4) if stored.shape[n] == 1)), options
+
+
+def mark_mask(page: TiffPage, options: Options) -> None:
+    """Restore the tags that :func:`from_mask` replaced, in a file that is open for writing."""
+    page.tags["NewSubfileType"].overwrite(int(options["subfiletype"]))
+    page.tags["PhotometricInterpretation"].overwrite(int(options["photometric"]))
 
 
 def data(pages: list[np.ndarray], options: Options) -> Options:
