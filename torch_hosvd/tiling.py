@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -242,7 +243,8 @@ def aggregate(results: Iterable[tuple[Tile, Sums]], x: Tensor) -> Tensor:
 def add_into(whole: Tensor, part: Tensor) -> None:
     """Add in place, and where that is possible without waking torch's threads beside our own."""
     if is_real_cpu(part) and not (part.requires_grad or whole.requires_grad):
-        whole.numpy()[...] += part.numpy()
+        with np.errstate(all="ignore"):  # as silent about overflow as torch is
+            whole.numpy()[...] += part.numpy()
     else:
         whole.add_(part)
 

@@ -15,9 +15,9 @@ from torch_hosvd.backends.cpu import products, simd
 TESTS = Path(__file__).parents[1]
 
 
-def run_twin_tests(program, **environment):
+def run_twin_tests(program, *more, **environment):
     names = "backends/test_twins", "backends/test_convolution", "ops/test_patches_and_matching"
-    arguments = [TESTS / f"{name}.py" for name in names]
+    arguments = [TESTS / f"{name}.py" for name in (*names, *more)]
     program += (
         "\nimport pytest, sys; sys.exit(pytest.main(['-qx', '-k', 'not op]', *sys.argv[1:]]))"
     )
@@ -27,7 +27,7 @@ def run_twin_tests(program, **environment):
 
 
 def test_no_access_is_out_of_bounds():
-    run_twin_tests("", NUMBA_BOUNDSCHECK="1")
+    run_twin_tests("", "backends/test_extremes", NUMBA_BOUNDSCHECK="1")
 
 
 def test_the_other_vector_width_on_a_generic_cpu():

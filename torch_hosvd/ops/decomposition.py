@@ -108,8 +108,8 @@ def svd_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
         size = torch.linalg.vector_norm(unfolding, dim=(-2, -1)).clamp_min(1e-6).unsqueeze(-1)
         unfolding = torch.cat([unfolding, torch.diag_embed(mask * size * 1e-3)], dim=-1)
     rows, columns = unfolding.shape[-2:]
-    factor = torch.linalg.svd(for_solver(unfolding), full_matrices=rows > columns).U
-    return factor.to(unfolding.device)
+    finite = for_solver(unfolding.nan_to_num(0, 0, 0))  # one NaN would fail the whole batch
+    return torch.linalg.svd(finite, full_matrices=rows > columns).U.to(unfolding.device)
 
 
 def eigh_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:

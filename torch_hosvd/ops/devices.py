@@ -23,7 +23,11 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """``torch.linalg.eigh``: on CUDA within ``SOLVER_WORKSPACE``, and for MPS on the CPU."""
+    """``torch.linalg.eigh``: on CUDA within ``SOLVER_WORKSPACE``, and for MPS on the CPU.
+
+    Entries that are not finite count as zeros, since one of them would fail the whole batch.
+    """
+    matrices = matrices.nan_to_num(0, 0, 0)
     if matrices.is_mps:
         values, vectors = torch.linalg.eigh(matrices.cpu())
         return values.to(matrices.device), vectors.to(matrices.device)

@@ -10,6 +10,9 @@ from torch_hosvd.ops.devices import product, send
 from torch_hosvd.ops.patches import gather, patch_view
 
 BLOCK = 6  # references along each side of a block that shares one distance matrix
+# A patch at this squared distance or more, or at a distance of NaN, is never a member. It is far
+# beyond any image in units of sigma, and leaves float32 room for larger values that mean "too far".
+MAX_DISTANCE = 1e29
 
 
 class Groups(NamedTuple):
@@ -74,7 +77,9 @@ def match(
         return grid.reshape(batch, -1, blocked.shape[-1])
 
     nearest, positions = by_reference(nearest), by_reference(positions)
-    mask = nearest < (torch.inf if limit is None else limit.sqrt().unsqueeze(-1))
+    # The reference, at -1, is below any bound: a limit that is negative or NaN becomes zero.
+    bound = MAX_DISTANCE**0.5
+    mask = nearest < (bound if limit is None else limit.sqrt().nan_to_num(0, bound).unsqueeze(-1))
     missing = (0, group_size - mask.shape[-1])
     mask, positions = (torch.nn.functional.pad(part, missing) for part in (mask, positions))
     return Groups(torch.where(mask, positions, positions.narrow(-1, 0, 1)), mask)
@@ -94,7 +99,8 @@ def match_windows(
         patch_size: The side of a patch.
         penalty: ``(F, side, side)``, a factor on each candidate's squared distance. It settles ties
             too, as 0.001 is first added to the distance.
-        count: How many to keep, nearest first; no more than there are.
+        count: How many to keep, nearest first; no more than there are. Candidates whose distance
+            overflows or is NaN come last, with a distance that is not below ``MAX_DISTANCE``.
     """
     side, width = penalty.shape[-1], guide.shape[2]
     guide = guide.unsqueeze(0).contiguous()

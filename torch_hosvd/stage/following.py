@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
+from torch_hosvd.ops.matching import MAX_DISTANCE
 from torch_hosvd.stage.grouping import Nearest, matcher
 from torch_hosvd.stage.motion import PITCH, neighbours
 from torch_hosvd.tiling import Tile
@@ -56,7 +57,8 @@ class Following:
         references = references.unsqueeze(1)
         own = (positions == references).byte().argmax(1, keepdim=True)
         others = positions.scatter(1, own, positions.narrow(1, 0, 1))[:, 1:]
-        mask = distances[:, 1:] < (torch.inf if limit is None else limit.view(-1, 1))
+        bound = MAX_DISTANCE if limit is None else limit.view(-1, 1).clamp_max(MAX_DISTANCE)
+        mask = distances[:, 1:] < bound
         others, mask = (F.pad(x, (0, self.size - 1 - x.shape[1])) for x in (others, mask))
         positions = torch.cat([references, torch.where(mask, others, references)], 1)
         return ops.Groups(positions.unsqueeze(0), F.pad(mask, (1, 0), value=True).unsqueeze(0))

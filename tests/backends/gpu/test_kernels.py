@@ -17,7 +17,7 @@ MEGAPIXEL = (1, 3, 1000, 1000)
 def test_kernels_equal_their_twins_without_a_race_or_a_bad_access(oclgrind):
     command = [*oclgrind, sys.executable, "-m", twins.__name__]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[3])
-    assert (done.stderr, done.stdout.splitlines()) == ("", list(twins.CHECKS))
+    assert (done.stderr, done.stdout.splitlines()) == ("", [*twins.CHECKS, "extremes"])
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs an NVIDIA GPU")

@@ -1,6 +1,7 @@
 """Each GPU kernel against the torch code that defines it, in float64, on small and awkward sizes.
 
-As a program, this runs them all through OpenCL. Oclgrind starts it so, and compiles faster than PoCL.
+As a program, this runs them all through OpenCL, and then the checks on extreme values. Oclgrind starts
+it so, and compiles faster than PoCL.
 """
 
 from dataclasses import replace
@@ -8,6 +9,7 @@ from functools import partial
 
 import torch
 
+from tests.backends import extremes
 from torch_hosvd import backends, ops
 from torch_hosvd.backends.protocol import Crop, Filter, GroupShape
 from torch_hosvd.stage import HardThreshold, Wiener
@@ -109,7 +111,14 @@ CHECKS = {
 }
 
 if __name__ == "__main__":
+    backend = backends.choose(torch.empty(0), "opencl")
     for name, check in CHECKS.items():
         torch.manual_seed(0)
-        check(backends.choose(torch.empty(0), "opencl"), "cpu")
+        check(backend, "cpu")
         print(name)
+    for corrupt in extremes.CASES[::2]:
+        extremes.check_match(backend, corrupt)
+        extremes.check_windows(backend, corrupt)
+    for kind, corrupt in zip(("hard", "adaptive", "learned"), extremes.CASES, strict=True):
+        extremes.check_filter(backend, corrupt, kind)
+    print("extremes")

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_hosvd.backends.cpu import fused, learned, rules
 from torch_hosvd.backends.cpu.compiler import device_function, kernel
 from torch_hosvd.backends.cpu.fused import Images, Members, Packed, Scratch
-from torch_hosvd.backends.cpu.patches import flat_with_slack, scatter_add
+from torch_hosvd.backends.cpu.patches import flat_with_slack
 from torch_hosvd.backends.cpu.rule_gradients import Pulled, pull_back
 from torch_hosvd.backends.cpu.simd import LANES, absolute, buffer, load, splat, store, where
 from torch_hosvd.backends.protocol import Adjoint, Crop, Filter
@@ -125,9 +125,9 @@ def _backward(
             for k in range(size):
                 store(scratch.weights, k, splat(1))
             fused.drop_padding(scratch.weights, size, scratch.counts, used)
-            _scatter(grad, images, sizes, scratch, spares.ones, found.noisy[image])
+            fused.scatter_group(grad, images, sizes, spares.ones, scratch, found.noisy[image])
             if guided:
-                _scatter(other, images, sizes, scratch, spares.ones, found.pilot[image])
+                fused.scatter_group(other, images, sizes, spares.ones, scratch, found.pilot[image])
             for lane in range(min(LANES, used)):
                 group = members.order[image, first + lane]
                 for c in range(channels):
@@ -220,19 +220,3 @@ def _of_normalisation(
         mean = where(centred, total / (load(scratch.counts, 0) * area), 0)
         for i in range(c * area * size, (c + 1) * area * size):
             store(guide, i, load(guide, i) - mean)
-
-
-@device_function
-def _scatter(
-    stack: np.ndarray,
-    images: Images,
-    sizes: tuple,
-    scratch: Scratch,
-    ones: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    channels, p, _, size = sizes
-    strides = (images.height * images.width, images.width)
-    for k in range(size):
-        gains, part = scratch.weights[k * LANES :], stack[k * LANES :]
-        scatter_add(part, size, gains, ones, scratch.positions[k], (channels, p, p), strides, out)

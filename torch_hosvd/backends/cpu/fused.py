@@ -124,6 +124,13 @@ def prepare(crop: Crop, p: int) -> tuple[Images, Members, Scratch]:
             context.reshape(*counts.shape, context.size // counts.size), np.float32, order="C"
         ),
     )
+    last = (height - p) * width + width - p
+    low, high = members.positions.min(), members.positions.max()
+    if low < 0 or high > last:
+        raise ValueError(
+            f"The grouping gave positions from {low} to {high}, but this tile's patches lie at 0 to "
+            f"{last}. Count a position as row * width + column within the guide that is passed."
+        )
     if crop.level is not None:
         members.levels[...] = crop.level.detach().numpy()
     largest, stack = max(channels, p, size), (channels * p * p + 8) * size
@@ -164,7 +171,6 @@ def _filter(
     images: Images, members: Members, settings: Packed, scratch: Scratch, out: Outputs
 ) -> None:
     p, width, window = settings.patch_size, images.width, settings.window
-    shape, strides = (images.channels, p, p), (images.height * width, width)
     groups, positions = members.positions.shape[1], scratch.positions
     for image in range(len(members.positions)):
         for first in range(0, groups, LANES):
@@ -177,13 +183,11 @@ def _filter(
             if images.levelled:
                 scale_channels(change, flat, scratch.levels)
             drop_padding(scratch.weights, size, scratch.counts, groups - first)
+            scatter_group(change, images, sizes, window, scratch, out.change[image])
             for k in range(size):
-                gains, part = scratch.weights[k * LANES :], change[k * LANES :]
                 for lane in range(LANES):
-                    out.corners[image, (p - 1) * (width + 1) + positions[k, lane]] += gains[lane]
-                scatter_add(
-                    part, size, gains, window, positions[k], shape, strides, out.change[image]
-                )
+                    corner = (p - 1) * (width + 1) + positions[k, lane]
+                    out.corners[image, corner] += scratch.weights[k * LANES + lane]
         spread(out.corners[image], window, p, width, out.weight[image])
 
 
@@ -227,6 +231,25 @@ def gather_stack(
     strides = (images.height * images.width, images.width)
     for k in range(size):
         gather(pixels, scratch.positions[k], (channels, p, p), strides, out[k * LANES :], size)
+
+
+@device_function
+def scatter_group(
+    x: np.ndarray,
+    images: Images,
+    sizes: tuple,
+    window: np.ndarray,
+    scratch: Scratch,
+    out: np.ndarray,
+) -> None:
+    """Add the members of ``x`` to the image ``out``, times ``window`` and ``scratch.weights``."""
+    channels, p, _, size = sizes
+    strides, end = (images.height * images.width, images.width), channels * p * p * size
+    for i in range(end, end + 8 * size):  # a weight of zero would not cancel a stale NaN here
+        store(x, i, splat(0))
+    for k in range(size):
+        gains, member = scratch.weights[k * LANES :], x[k * LANES :]
+        scatter_add(member, size, gains, window, scratch.positions[k], sizes[:3], strides, out)
 
 
 @device_function

@@ -27,10 +27,14 @@ from torch_hosvd.backends.cpu.simd import (
     tag,
 )
 from torch_hosvd.ops import Groups
+from torch_hosvd.ops.matching import MAX_DISTANCE
 
 MAX_RADIUS = 44  # its offsets take 13 bits, and leave distances a precision of 0.1%
-_OUTSIDE = 1e15  # the value of pixels beyond the image, which no patch is near
-_NO_LIMIT = 1e29
+# Distances are compared by their bits, where a NaN with its sign bit set would be the nearest. So
+# larger pixels and NaN are replaced by this value, whose square is above MAX_DISTANCE. The padding
+# around the image is infinite, and a candidate that touches it is infinitely far from any reference.
+_MAX_PIXEL = 1e15
+_MIN_LIMIT = 1e-30  # still above the reference's own distance of zero, with any label in its bits
 
 
 class Search(NamedTuple):
@@ -71,12 +75,15 @@ def match(
     """The twin of :func:`torch_hosvd.ops.match`."""
     batch, channels, height, width = guide.shape
     strip_width = (2 * radius + 8) // 8 * 8 + patch_size - 1
-    padded = np.full((batch, channels, height, width + strip_width + 8), _OUTSIDE, np.float32)
-    padded[..., radius : radius + width] = guide.detach().numpy()
+    padded = np.full((batch, channels, height, width + strip_width + 8), np.inf, np.float32)
+    pixels = guide.detach().numpy()
+    padded[..., radius : radius + width] = np.where(abs(pixels) < _MAX_PIXEL, pixels, _MAX_PIXEL)
     shape = (batch, len(rows), len(columns))
-    limits = np.full(shape, _NO_LIMIT, np.float32)
+    limits = np.full(shape, MAX_DISTANCE, np.float32)
     if limit is not None:
-        np.clip(limit.detach().numpy().reshape(shape), 1e-30, _NO_LIMIT, out=limits)
+        np.clip(
+            np.nan_to_num(limit.detach().numpy()).reshape(shape), _MIN_LIMIT, MAX_DISTANCE, limits
+        )
     ranks = np.arange(2 * radius + 1)
     steps = np.where(ranks % 2, -(ranks + 1) // 2, ranks // 2)  # 0, -1, 1, -2, 2, ...
     positions, mask = np.empty((*shape, group_size), np.int64), np.empty((*shape, group_size), bool)

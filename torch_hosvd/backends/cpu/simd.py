@@ -158,6 +158,7 @@ def _mantissa(builder: Any, a: Any) -> Any:
 splat = _lanewise(lambda builder, a: a)
 sqrt = _lanewise(lambda builder, a: _llvm(builder, "sqrt", a))
 absolute = _lanewise(lambda builder, a: _llvm(builder, "fabs", a))
+# If ``a`` is NaN, both of these return ``b``.
 minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 where = _lanewise(lambda builder, mask, a, b: builder.select(mask, a, b))

@@ -9,7 +9,11 @@ from torch import Tensor
 from torch_hosvd.backends.cpu.compiler import device_function, kernel
 from torch_hosvd.backends.cpu.matching import keep_nearest
 from torch_hosvd.backends.cpu.patches import flat_with_slack, gather
-from torch_hosvd.backends.cpu.simd import LANES, buffer, load, splat, store, tag
+from torch_hosvd.backends.cpu.simd import LANES, buffer, load, minimum, splat, store, tag
+from torch_hosvd.ops.matching import MAX_DISTANCE
+
+# A distance that overflows or is NaN becomes the first, so it still displaces the second.
+_TOO_FAR, _EMPTY = 2 * MAX_DISTANCE, 4 * MAX_DISTANCE
 
 
 class Search(NamedTuple):
@@ -77,7 +81,7 @@ def _match(search: Search, scratch: Scratch, positions: np.ndarray, distances: n
             corners[lane] = search.references[min(first + lane, groups - 1)]
         gather(search.image, corners, (channels, p, p), strides, scratch.patch, one)
         for k in range(size):
-            store(scratch.nearest, k, tag(splat(3e38), field, 0))
+            store(scratch.nearest, k, tag(splat(_EMPTY), field, 0))
         for window in range(search.corners.shape[1]):
             for lane in range(LANES):
                 corners[lane] = search.corners[min(first + lane, groups - 1), window]
@@ -88,7 +92,8 @@ def _match(search: Search, scratch: Scratch, positions: np.ndarray, distances: n
                     for t in range(min(8, side - x)):
                         label = (window * side + y) * side + x + t
                         key = (load(scratch.sums, t) + 1e-3) * search.penalty[label]
-                        keep_nearest(scratch.nearest, 0, size, tag(key, field, label))
+                        key = tag(minimum(key, _TOO_FAR), field, label)
+                        keep_nearest(scratch.nearest, 0, size, key)
         for lane in range(min(LANES, groups - first)):
             for k in range(size):
                 window, place = divmod(scratch.nearest_bits[k * LANES + lane] & field, side * side)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_hosvd import ops
 from torch_hosvd.backends.gpu.program import Device, Kernel, launch
+from torch_hosvd.ops.matching import MAX_DISTANCE
 from torch_hosvd.tiling import Tile
 
 THREADS = 128  # also the most patches that a search can keep
@@ -97,4 +98,6 @@ def _kernel(name: str, p: int, windows: int, side: int, count: int) -> Kernel:
     integers = {"tops": windows, "lefts": windows, "best": THREADS, "bound": 1, "chosen": count}
     integers |= {"listed": 1, "list": count * math.ceil(slots / THREADS)}
     runs_of = {"RUN": run, "RUNS": runs, "TALL": tall, "WIDE": wide}
-    return Kernel.of(name, THREADS, {**sizes, **runs_of}, floats, integers)
+    return Kernel.of(
+        name, THREADS, {**sizes, **runs_of, "MAX_DISTANCE": MAX_DISTANCE}, floats, integers
+    )

@@ -63,3 +63,4 @@ typedef struct { SHARED_ARRAYS(FIELD) int unused; } Shared;
 
 // Sums are integers in this unit, so that the order of the additions does not show.
 #define FIXED_ONE 1073741824.0f
+#define HUGE_FLOAT 3e38f  // near the largest; fmin and fmax turn NaN and infinity into it

@@ -116,14 +116,15 @@ FUNCTION void turn(int mode, const Shared* s, int round) {
     }
 }
 
-// Each vector's place by falling eigenvalue. Padding stays last.
+// Each vector's place by falling eigenvalue. Padding stays last. NaN counts as the lowest value,
+// or two vectors could get the same place, and their threads would race to write it.
 FUNCTION void rank_vectors(int mode, const Shared* s, int count) {
     const int side = side_of(mode), real = mode == 0 ? count : size_of(mode);
     LOCAL const float* a = s->matrices + START(area_of, mode);
     SHARE_FROM(START(side_of, mode), i, side) {
         int rank = 0;
         IN_FOURS for (int j = 0; j < real; j++) {
-            float own = a[i * side + i], other = a[j * side + j];
+            float own = fmax(a[i * side + i], -HUGE_FLOAT), other = fmax(a[j * side + j], -HUGE_FLOAT);
             rank += other > own || (other == own && j < i);
         }
         s->ranks[START(side_of, mode) + i] = i < real ? rank : i;

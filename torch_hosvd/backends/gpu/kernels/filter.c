@@ -8,6 +8,9 @@ FUNCTION int64 pixel_of(const Shared* s, int k, int value, int64 plane, int widt
     return value / AREA * plane + (s->positions[k] + value / P % P * width + value % P);
 }
 
+// A term of the integer sums. One that is NaN or beyond int64 has no defined conversion, and is dropped.
+FUNCTION int64 to_fixed(float x) { return ROUNDED(fabs(x) < 9e18f ? x : 0.0f); }
+
 // Takes the guide's mean down to max_mean, and divides by the level. Padding stays zero.
 FUNCTION void normalise(const Shared* s, int count, float max_mean) {
     LOCAL const float* guide = s->stacks + GUIDE;
@@ -77,8 +80,8 @@ KERNEL filter(
     SHARE(i, count * VALUES) {
         int k = i / VALUES, value = i % VALUES;
         float gain = FIXED_ONE * weight * s->weights[k] * s->levels[value / AREA] * s->window[value % AREA];
-        ADD_GLOBAL(own + pixel_of(s, k, value, plane, width), ROUNDED(s->stacks[k * ROW + value] * gain));
+        ADD_GLOBAL(own + pixel_of(s, k, value, plane, width), to_fixed(s->stacks[k * ROW + value] * gain));
     }
     SHARE(k, count)
-        ADD_GLOBAL(own + C * plane + s->positions[k], ROUNDED(fmax(FIXED_ONE * weight * s->weights[k], 1.0f)));
+        ADD_GLOBAL(own + C * plane + s->positions[k], to_fixed(fmax(FIXED_ONE * weight * s->weights[k], 1.0f)));
 }

@@ -16,11 +16,12 @@ KERNEL match(
     SHARE(i, SIDE * SIDE) {
         int top = y - SIDE / 2 + i / SIDE, left = x - SIDE / 2 + i % SIDE;
         bool inside = top >= 0 && top <= height - P && left >= 0 && left <= width - P;
-        s->distances[i] = i == SIDE * SIDE / 2 ? -1.0f : inside ? fmin(s->distances[i], FAR) : FAR;
+        s->distances[i] = i == SIDE * SIDE / 2 ? -1.0f : inside ? fmin(s->distances[i], HUGE_FLOAT) : HUGE_FLOAT;
     }
     choose(s);
     SHARE(k, K) {
-        bool real = s->distances[s->chosen[k]] < (limit ? fmin(limit[BLOCK], FAR) : FAR);
+        float distance = s->distances[s->chosen[k]];
+        bool real = k == 0 || (distance < MAX_DISTANCE && (!limit || distance < limit[BLOCK]));
         positions[(int64)BLOCK * K + k] = real ? position_of(s, s->chosen[k], width) : y * width + x;
         mask[(int64)BLOCK * K + k] = real;
     }

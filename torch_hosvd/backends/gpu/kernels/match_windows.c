@@ -12,7 +12,7 @@ KERNEL match_windows(
         s->lefts[window] = corner % width;
     }
     measure(s, guide, channels, height, width, (int)references[BLOCK]);
-    SHARE(i, WINDOWS * SIDE * SIDE) s->distances[i] = fmin((s->distances[i] + 1e-3f) * penalty[i], FAR);
+    SHARE(i, WINDOWS * SIDE * SIDE) s->distances[i] = fmin((s->distances[i] + 1e-3f) * penalty[i], HUGE_FLOAT);
     choose(s);
     SHARE(k, K) {
         positions[(int64)BLOCK * K + k] = position_of(s, s->chosen[k], width);

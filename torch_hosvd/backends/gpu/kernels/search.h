@@ -1,6 +1,7 @@
 // One block finds one reference's K nearest patches in WINDOWS squares of SIDE x SIDE candidates.
 
-#define FAR 3e38f  // the distance of what is no candidate
+// Distances are first limited to HUGE_FLOAT, which also marks what is no candidate. With a NaN among
+// them they would have no order, and the selection would overrun its list.
 
 // The squared distances of RUN candidates, one below the other, which share most of their pixels.
 FUNCTION void add_run(const Shared* s, int window, int top, int left) {
@@ -26,7 +27,7 @@ FUNCTION void add_run(const Shared* s, int window, int top, int left) {
 FUNCTION void measure(
     const Shared* s, GLOBAL const float* image, int channels, int height, int width, int reference
 ) {
-    SHARE(i, SLOTS) s->distances[i] = i < WINDOWS * SIDE * SIDE ? 0.0f : FAR;
+    SHARE(i, SLOTS) s->distances[i] = i < WINDOWS * SIDE * SIDE ? 0.0f : HUGE_FLOAT;
     BARRIER;
     for (int c = 0; c < channels; c++) {
         GLOBAL const float* plane = image + (int64)c * height * width;
