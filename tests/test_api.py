@@ -11,6 +11,8 @@ from PIL import Image
 import torch_hosvd
 from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import HOSVD, api, denoise, estimate_noise
+from torch_hosvd.folders.method import Method
+from torch_hosvd.pipeline.frames import Input
 from torch_hosvd.stage import Stage
 
 
@@ -108,13 +110,17 @@ def test_grey_saved_as_colour_is_denoised_as_grey(array):
 def test_the_route_reports_each_images_noise_in_order():
     colour = [add_noise(photo(3, 72), sigma) for sigma in (0.03, 0.12)]
     batch = torch.cat([colour[0], add_noise(photo(1, 72), 0.06).expand(1, 3, -1, -1), colour[1]])
-    result, found = api.run(batch, "fast")
+
+    def run(name, sigma=None, strength=1):
+        return Method.of(name, "fast", batch.device, strength=strength)(Input(batch, sigma))
+
+    result, found = run("learned")
     assert found == [(pytest.approx(m.sigma), m.kind, ()) for m in map(estimate_noise, batch)]
     assert torch.equal(result, denoise(batch, preset="fast"))
     sigmas = pytest.approx([0.03, 0.06, 0.12], rel=0.15)
-    assert [noise.sigma for noise in api.run(batch, HOSVD(wiener=False))[1]] == sigmas
-    assert [noise.sigma for noise in api.run(batch, "fast", [0.03, 0.06, 0.12])[1]] == sigmas
-    assert api.run(batch, "fast", 0.1, strength=2)[1] == [(0.1, "white", ())] * 3
+    assert [noise.sigma for noise in run("hosvd")[1]] == sigmas
+    assert [noise.sigma for noise in run("learned", [0.03, 0.06, 0.12])[1]] == sigmas
+    assert run("learned", 0.1, strength=2)[1] == [(0.1, "white", ())] * 3
 
 
 @pytest.mark.parametrize("sigma", [20, None])

@@ -1,4 +1,4 @@
-"""Image denoising by the higher-order SVD of stacks of similar patches.
+"""Image denoising by the higher-order SVD of groups of similar patches.
 
 Names are loaded on first use, so that the command line starts without importing torch.
 """
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     )
     from torch_hosvd.papers.whitened import Whitened as Whitened
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "denoise": "api",

@@ -60,6 +60,6 @@ class Denoise(v2.Transform):
         return tv_tensors.wrap(result, like=inpt) if wrapped else result
 
     def _denoise(self, image: Any, white: int) -> Any:
-        return denoise(
-            image, None if self.sigma is None else self.sigma * white, preset=self.preset
-        )
+        sigma = None if self.sigma is None else self.sigma * white
+        channel_axis = -3 if isinstance(image, torch.Tensor) and image.ndim > 2 else None
+        return denoise(image, sigma, preset=self.preset, channel_axis=channel_axis)

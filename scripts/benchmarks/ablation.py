@@ -9,9 +9,9 @@ import torch
 from benchmarks import peers
 from benchmarks.protocol import add_noise, load_folder, mean_psnr, median_seconds, table, threads
 from torch_hosvd import LearnedHOSVD
-from torch_hosvd.learned.refiner import Features
-from torch_hosvd.learned.steps import PLANS, Steps
-from torch_hosvd.noise import gauge
+from torch_hosvd.learned.config import STEPS
+from torch_hosvd.learned.refiner import FeatureMaps
+from torch_hosvd.learned.steps import Steps
 from torch_hosvd.training.examples import Source
 from torch_hosvd.training.photos import LEAST_SIDE, read_photos
 from torch_hosvd.training.rounds import Trainer
@@ -29,9 +29,9 @@ def network(stages: bool, refiners: bool, trained: Steps | None = None) -> Steps
             stacks=False,
             refiner=[*(round(factor * n) for n in plan.refiner[:3]), *plan.refiner[3:]],
         )
-        for plan in PLANS[:2]
+        for plan in STEPS[:2]
     ]
-    steps = trained or Steps.from_plan({"steps": [plan._asdict() for plan in plans]})
+    steps = trained or Steps.from_plan({"steps": [plan.stored() for plan in plans]})
     generator = torch.Generator().manual_seed(0)
     for step in steps:
         if trained is None:
@@ -40,7 +40,7 @@ def network(stages: bool, refiners: bool, trained: Steps | None = None) -> Steps
         if not stages:
             step.stage = lambda noisy, backend, pilot, *_: noisy if pilot is None else pilot
         if not refiners:
-            step.refiner.forward = lambda noisy, estimate, *_: (estimate, Features(noisy, noisy))
+            step.refiner.forward = lambda noisy, estimate, *_: (estimate, FeatureMaps(noisy, noisy))
     return steps
 
 
@@ -56,7 +56,7 @@ def trained(source: Source, stages: bool, refiners: bool) -> Steps:
 
 
 def run(data: Path) -> str:
-    source = Source(read_photos(data / "free", LEAST_SIDE), (), gauge.shipped())
+    source = Source(read_photos(data / "free", LEAST_SIDE), ())
     networks = {
         "the shipped weights": LearnedHOSVD().steps,
         "the same, with the refiners skipped": network(True, False, LearnedHOSVD().steps),

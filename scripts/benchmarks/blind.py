@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.protocol import load_folder, psnr, table
 from torch_hosvd import Anscombe, LearnedHOSVD, NoiseModel, denoise
-from torch_hosvd.noise import spectrum, synthesis
+from torch_hosvd.noise import simulation, spectrum
 
 TITLE = "Simulated noise, unknown to the denoiser"
 
@@ -40,18 +40,18 @@ def run(data: Path) -> str:
     for name, images, levels in ("Set12", set12, (10, 25, 50)), ("Kodak", kodak, (10, 50)):
         for sigma in levels:
             found = scores(
-                images, partial(synthesis.white, sigma=sigma), partial(denoiser, sigma=sigma)
+                images, partial(simulation.white, sigma=sigma), partial(denoiser, sigma=sigma)
             )
             rows.append([f"{name}, white, σ = {sigma}", *found])
     for side in (0.15, 0.25):
         taps = torch.tensor([side, 1 - 2 * side, side])
         power = spectrum.from_kernel(torch.outer(taps, taps)).tolist()
         informed = partial(denoise, noise=NoiseModel("correlated", [[15**2]], spectrum=power))
-        found = scores(set12[:7], partial(synthesis.correlated, sigma=15, side=side), informed)
+        found = scores(set12[:7], partial(simulation.correlated, sigma=15, side=side), informed)
         rows.append([f"Set12 01-07, σ = 15, blurred by a = {side}", *found])
     for peak in (10, 50, 200):
         gain = 255 / peak
-        corrupt = partial(synthesis.poisson_gaussian, gain=gain, read_sigma=gain)
+        corrupt = partial(simulation.poisson_gaussian, gain=gain, read_sigma=gain)
         found = scores(set12, corrupt, partial(Anscombe(denoiser, gain), sigma=gain))
         rows.append([f"Set12, {peak} photons at white, read noise of 1", *found])
     clean = [min(psnr(denoise(x).numpy(), x.numpy()), 60) for x in kodak]

@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.protocol import median_seconds, table
 from torch_hosvd import LearnedHOSVD, denoise, samples
 from torch_hosvd.names import PRESETS
-from torch_hosvd.noise import synthesis
+from torch_hosvd.noise import simulation
 
 TITLE = "Gradients, small images and blind denoising"
 
@@ -36,13 +36,13 @@ def run(data: Path) -> str:
     gradients = table(["8×3×128×128", "forward, s", "and backward, s", "ratio", "peak GB"], rows)
 
     clean = samples.load("astronaut")
-    noisy = synthesis.white(clean, 0.1)
+    noisy = simulation.white(clean, 0.1)
     small = noisy[:, :256, :256].unfold(1, 32, 32).unfold(2, 32, 32).flatten(1, 2).transpose(0, 1)
     kinds = {
         "white": noisy,
-        "photon": synthesis.poisson_gaussian(clean, 0.02),
-        "correlated": synthesis.correlated(clean, 0.06),
-        "camera": synthesis.camera(clean, 0.02)[0],
+        "photon": simulation.poisson_gaussian(clean, 0.02),
+        "correlated": simulation.correlated(clean, 0.06),
+        "camera": simulation.camera(clean, 0.02)[0],
     }
     rows = []
     for preset in PRESETS[:2]:

@@ -74,5 +74,5 @@ def run(data: Path) -> str:
     return (
         "In dB. The presets get no settings. *Best σ* is chosen for each image by looking at the "
         "clean one, and the last column is the least that `balanced` gains over that on any image. "
-        f"With it, the guard warned {sum(notes)} times.\n\n{table(header, rows)}"
+        f"With it, the diagnostics warned {sum(notes)} times.\n\n{table(header, rows)}"
     )

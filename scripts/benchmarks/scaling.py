@@ -15,10 +15,10 @@ SIZES = ((500, 500), (1000, 2000), (4000, 6000))
 PROGRAM = """
 import sys, time, torch, torch_hosvd
 from torch_hosvd import samples
-from torch_hosvd.noise import synthesis
+from torch_hosvd.noise import simulation
 
 clean = samples.load("astronaut")
-noisy = synthesis.camera(clean, 0.02)[0] if "sigma" not in {call!r} else synthesis.white(clean, 0.1)
+noisy = simulation.camera(clean, 0.02)[0] if "sigma" not in {call!r} else simulation.white(clean, 0.1)
 for height, width in [(128, 128), *{sizes}]:
     x = noisy[:, torch.arange(height)[:, None] % 512, torch.arange(width) % 512]
     times = []

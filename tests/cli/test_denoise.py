@@ -7,12 +7,14 @@ import cv2
 import numpy as np
 import pytest
 import tifffile
+import torch
 from PIL import Image, ImageOps
 
 import torch_hosvd
 from tests.cli.pictures import gain, pair, report, save, tree
 from torch_hosvd.folders.method import Method
 from torch_hosvd.learned.files import build, save_network
+from torch_hosvd.pipeline.frames import Input
 
 
 def test_formats_are_told_by_content_and_kept(run):
@@ -64,7 +66,7 @@ def test_own_weights_are_used(run):
 def test_another_method(run):
     save("a.png")
     assert run("denoise", "a.png", "-o", "out/", "--method", "hosvd", "--format", "npy").code == 0
-    expected = torch_hosvd.api.run(pair()[1], torch_hosvd.HOSVD())[0]
+    expected = Method.of("hosvd", "fast", torch.device("cpu"))(Input(pair()[1][None])).image[0]
     np.testing.assert_array_equal(np.load("out/a.npy"), expected)
 
 

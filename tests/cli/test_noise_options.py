@@ -10,7 +10,8 @@ from torch_hosvd import LearnedHOSVD, NoiseModel, denoise, estimate_noise
 from torch_hosvd.cli import main
 from torch_hosvd.io import read_image, write_image
 from torch_hosvd.learned import files
-from torch_hosvd.noise import gauge, synthesis
+from torch_hosvd.legacy.training import synthesis
+from torch_hosvd.noise.estimators.network import files as gauge
 
 
 @pytest.fixture(autouse=True)

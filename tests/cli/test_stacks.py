@@ -12,8 +12,8 @@ from tests.io.files import write_video, write_zarr
 from tests.stacks.scenes import GREY, gain, noisy, pan, volume
 from torch_hosvd import denoise
 from torch_hosvd.cli import progress
-from torch_hosvd.core import streaming
 from torch_hosvd.io import read_image, spool
+from torch_hosvd.pipeline import streaming
 
 FAST = ("--preset", "fast", "--sigma", 20)
 Y = noisy(volume(12, 20, 24), 20)

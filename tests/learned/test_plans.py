@@ -1,6 +1,7 @@
 """Every stored form of LearnedHOSVD carries its plan, and rebuilds the network that it describes."""
 
 import io
+import json
 import pickle
 
 import pytest
@@ -44,7 +45,7 @@ class Shrinker(Network):
 
 @pytest.fixture(params=["other shapes", "other architecture"])
 def other(request, tmp_path, monkeypatch):
-    monkeypatch.setitem(files.ARCHITECTURES, "shrinker", Shrinker)
+    monkeypatch.setitem(files.ARCHITECTURES, "shrinker", Shrinker.from_plan)
     network = files.build(OTHER_PLAN if "shapes" in request.param else Shrinker(3).plan, "balanced")
     for parameter in network.parameters():
         nn.init.normal_(parameter, std=0.1)
@@ -78,7 +79,8 @@ def test_another_network_survives(other, through):
 
 def test_a_replaced_network_keeps_dtype_mode_and_trainability(other):
     fresh = LearnedHOSVD().double().requires_grad_().eval()
-    fresh.load_state_dict(other.state_dict())
+    with pytest.warns(UserWarning, match="make the optimiser again"):
+        fresh.load_state_dict(other.state_dict())
     assert {(p.dtype, p.requires_grad) for p in fresh.parameters()} == {(torch.float64, True)}
     assert not fresh.steps.training
 
@@ -89,6 +91,26 @@ def test_weights_of_the_same_plan_go_into_the_same_parameters(preset):
     before = list(denoiser.parameters())
     denoiser.load_state_dict(LearnedHOSVD(preset).state_dict(), strict=preset == "balanced")
     assert all(a is b for a, b in zip(before, denoiser.parameters(), strict=True))
+
+
+def test_another_plan_of_the_same_shapes_goes_on_training_with_the_same_optimiser():
+    plan = LearnedHOSVD("fast").steps.plan
+    plan["steps"][0]["radius"] = 3
+    stored = LearnedHOSVD("fast")
+    weights, stored = (
+        stored.steps.state_dict(),
+        stored._from_recipe(json.dumps(plan), preset="fast"),
+    )
+    stored.steps.load_state_dict(weights)
+    denoiser, x = LearnedHOSVD("fast").requires_grad_(), add_noise(photo(1, 24))
+    optimiser = torch.optim.SGD(denoiser.parameters(), 1)
+    denoiser.load_state_dict(stored.state_dict())
+    before = denoiser(x, 0.1)
+    torch.testing.assert_close(before, stored(x, 0.1), rtol=0, atol=1e-2)
+    assert denoiser.steps.plan == plan
+    before.square().mean().backward()
+    optimiser.step()
+    assert not torch.equal(denoiser(x, 0.1), before)
 
 
 def test_a_state_dict_of_too_few_other_steps_is_explained(other):

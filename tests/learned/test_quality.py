@@ -6,8 +6,9 @@ import pytest
 
 from tests.helpers import psnr
 from torch_hosvd import denoise, samples
+from torch_hosvd.legacy.training import synthesis
 from torch_hosvd.names import PRESETS
-from torch_hosvd.noise import synthesis
+from torch_hosvd.noise import simulation
 
 # In dB, as measured. A test allows what other CPUs' rounding, and other JPEG encoders, may cost.
 KNOWN = {
@@ -32,7 +33,7 @@ SHORT = {
 @pytest.mark.parametrize("name", KNOWN)
 def test_white_noise_of_a_known_sigma(name, preset):
     clean, sigma = samples.load(name), 25 / 255
-    result = denoise(synthesis.white(clean, sigma), sigma, preset=preset)
+    result = denoise(simulation.white(clean, sigma), sigma, preset=preset)
     assert psnr(result, clean) > KNOWN[name][PRESETS.index(preset)] - 0.02
 
 
@@ -40,9 +41,9 @@ def test_white_noise_of_a_known_sigma(name, preset):
 def blind(name, kind):
     clean = samples.load(name)[:, 40:296, 130:386]
     noisy, clean = {
-        "white": (synthesis.white(clean, 0.06), clean),
-        "poisson": (synthesis.poisson_gaussian(clean, 0.02), clean),
-        "correlated": (synthesis.correlated(clean, 0.06), clean),
+        "white": (simulation.white(clean, 0.06), clean),
+        "poisson": (simulation.poisson_gaussian(clean, 0.02), clean),
+        "correlated": (simulation.correlated(clean, 0.06), clean),
         "camera": synthesis.camera(clean, 0.03, seed=1),
     }[kind]
     return psnr(denoise(noisy), clean)

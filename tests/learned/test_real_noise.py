@@ -15,14 +15,15 @@ from torch_hosvd import (
     samples,
 )
 from torch_hosvd.learned import steps
-from torch_hosvd.noise import synthesis
+from torch_hosvd.legacy.training import synthesis
+from torch_hosvd.noise import simulation
 from torch_hosvd.noise.anscombe import anscombe, inverse_anscombe
 
 
 @pytest.mark.parametrize("count", [0.2, 1, 5, 20])
 @pytest.mark.parametrize("read", [0, 1, 3])
 def test_the_inverse_of_the_mean_transform_is_the_count(count, read):
-    noisy = synthesis.poisson_gaussian(torch.full((400_000,), count).double(), 1, read)
+    noisy = simulation.poisson_gaussian(torch.full((400_000,), count).double(), 1, read)
     assert inverse_anscombe(anscombe(noisy + read**2).mean()) - read**2 == pytest.approx(
         count, abs=0.05
     )
@@ -31,7 +32,7 @@ def test_the_inverse_of_the_mean_transform_is_the_count(count, read):
 @pytest.mark.parametrize("inner", [LearnedHOSVD("fast"), HOSVD()], ids=["learned", "paper"])
 def test_anscombe_beats_one_sigma_and_needs_no_parameters(inner):
     clean = photo(1, 256)
-    noisy = synthesis.poisson_gaussian(clean, 0.05, 0.01) + 3
+    noisy = simulation.poisson_gaussian(clean, 0.05, 0.01) + 3
     known = Anscombe(inner, gain=0.05, offset=3)(noisy, 0.01) - 3
     assert psnr(known, clean) > psnr(inner(noisy, estimate_sigma(noisy)) - 3, clean) + 1
     assert known.mean().item() == pytest.approx(clean.mean().item(), rel=0.01)
@@ -40,7 +41,7 @@ def test_anscombe_beats_one_sigma_and_needs_no_parameters(inner):
 
 def test_whitening_beats_one_sigma_and_needs_no_parameters():
     clean, inner = photo(1, 256), LearnedHOSVD("fast")
-    noisy, taps = synthesis.correlated(clean, 0.06, 0.15), torch.tensor([0.15, 0.7, 0.15])
+    noisy, taps = simulation.correlated(clean, 0.06, 0.15), torch.tensor([0.15, 0.7, 0.15])
     known = psnr(Whitened(inner, torch.outer(taps, taps))(noisy, 0.06), clean)
     assert known > psnr(inner(noisy, 0.06), clean) + 1
     assert psnr(Whitened(inner)(noisy), clean) > known - 0.5
@@ -98,7 +99,7 @@ def test_a_clean_photograph_stays_clean():
 
 def test_coarse_colour_noise_beside_white_grain_is_removed():
     clean = photo(3, 192)[0]
-    colour = synthesis.correlated(0 * clean, 0.05)
+    colour = simulation.correlated(0 * clean, 0.05)
     noisy = clean + 0.05 * torch.randn(192, 192) + synthesis.blur(colour - colour.mean(0), 0.5)
     assert psnr(denoise(noisy), clean) > psnr(denoise(noisy, 0.05), clean) + 1
 
@@ -120,7 +121,7 @@ def test_clean_text_is_left_alone(size):
 @pytest.mark.parametrize("size", [11, 14, 30])
 @pytest.mark.parametrize("sigma", [0.01, 0.04])
 def test_small_print_is_not_taken_for_noise(size, sigma, request):
-    noisy = synthesis.white(page(size), sigma)
+    noisy = simulation.white(page(size), sigma)
     assert psnr(denoise(noisy), page(size)) > psnr(noisy, page(size)) + 3.5
     assert psnr(denoise(noisy), page(size)) > psnr(denoise(noisy, sigma), page(size)) - 0.6
     if (size, sigma) == (11, 0.04):
@@ -131,7 +132,7 @@ def test_small_print_is_not_taken_for_noise(size, sigma, request):
 
 def test_sparse_photons_are_not_taken_for_a_drawing():
     clean = photo(1, 200)[0]
-    noisy = synthesis.poisson_gaussian(clean, 5.0)
+    noisy = simulation.poisson_gaussian(clean, 5.0)
     assert psnr(denoise(noisy), clean) > psnr(noisy, clean) + 10
 
 
@@ -151,8 +152,8 @@ def test_a_model_serves_many_frames_and_strength_scales_it():
 def test_blind_results_are_bit_identical_and_seamless(kind, monkeypatch):
     clean = photo(3, 260)[0]
     noisy = {
-        "poisson": synthesis.poisson_gaussian(clean, 0.02),
-        "correlated": synthesis.correlated(clean, 0.06),
+        "poisson": simulation.poisson_gaussian(clean, 0.02),
+        "correlated": simulation.correlated(clean, 0.06),
         "camera": synthesis.camera(clean, 0.03, seed=1)[0],
     }[kind]
     assert estimate_noise(noisy).kind == kind
@@ -173,7 +174,7 @@ def test_odd_pictures_come_back_finite(channels, picture):
         "ramp": index / 100,
         "checks": (index // 7 + index[:, None] // 7) % 2,
         "sparse": torch.poisson(torch.full((100, 100), 0.03)),
-        "dead channel": synthesis.correlated(photo(1, 100)[0, 0], 0.05),
+        "dead channel": simulation.correlated(photo(1, 100)[0, 0], 0.05),
         "stripes": torch.randn(100),
     }[picture].expand(100, 100)
     x = torch.stack([x.roll(3 * c, 1) * (c != 1) for c in range(channels)])

@@ -12,7 +12,7 @@ import torch
 
 from torch_hosvd import LearnedHOSVD
 from torch_hosvd.cli import main
-from torch_hosvd.noise import gauge, measure
+from torch_hosvd.noise.estimators.network import files
 
 
 @pytest.fixture(autouse=True, params=[2, 3, 4, 5])
@@ -20,10 +20,10 @@ def _among_the_files(tmp_path, monkeypatch, request):
     with zipfile.ZipFile(Path(__file__).with_name(f"version{request.param}.zip")) as archive:
         archive.extractall(tmp_path)
     own = tmp_path / "gauge.safetensors"
-    of_that_time = gauge.load(
+    of_that_time = files.load(
         own if own.exists() else Path(__file__).with_name("gauge2.safetensors")
     )
-    monkeypatch.setattr(measure, "shipped", lambda: of_that_time)
+    monkeypatch.setattr(files, "shipped", lambda: of_that_time)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCH_HOSVD_BFLOAT16", "0")
 

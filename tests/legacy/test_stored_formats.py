@@ -23,8 +23,8 @@ from torch_hosvd.cli import main
 from torch_hosvd.core import custom_op
 from torch_hosvd.learned import files
 from torch_hosvd.legacy import gauge
+from torch_hosvd.legacy.training import synthesis
 from torch_hosvd.names import PRESETS
-from torch_hosvd.noise import synthesis
 
 new_enough = pytest.mark.skipif(torch.__version__ < "2.14", reason="torch 2.14 saved the programs")
 

@@ -3,7 +3,8 @@ import torch
 
 from tests.helpers import photo
 from torch_hosvd import NoiseModel, estimate_noise, samples
-from torch_hosvd.noise import spectrum, synthesis
+from torch_hosvd.legacy.training import synthesis
+from torch_hosvd.noise import simulation, spectrum
 
 
 @pytest.fixture(params=["camera", "astronaut"])
@@ -13,13 +14,13 @@ def clean(request):
 
 @pytest.mark.parametrize("sigma", [10, 50])
 def test_white_noise_gets_the_plain_model(clean, sigma):
-    model = estimate_noise(synthesis.white(clean, sigma))
+    model = estimate_noise(simulation.white(clean, sigma))
     assert (model.kind, model.level, model.spectrum) == ("white", (), ())
     assert model.sigma == pytest.approx(sigma, rel=0.06)
 
 
 def test_photon_noise_gives_its_gain_and_read_noise(clean):
-    model = estimate_noise(synthesis.poisson_gaussian(clean, 4.0, 10.0) + 1000)
+    model = estimate_noise(simulation.poisson_gaussian(clean, 4.0, 10.0) + 1000)
     assert model.kind == "poisson"
     for gain, floor in zip(model.gain, model.floor, strict=True):
         assert gain == pytest.approx(4, rel=0.15)
@@ -28,7 +29,7 @@ def test_photon_noise_gives_its_gain_and_read_noise(clean):
 
 @pytest.mark.parametrize("side", [0.15, 0.25])
 def test_correlated_noise_gives_its_spectrum(clean, side):
-    model = estimate_noise(synthesis.correlated(clean, 15, side))
+    model = estimate_noise(simulation.correlated(clean, 15, side))
     taps = torch.tensor([side, 1 - 2 * side, side])
     truth = spectrum.from_kernel(torch.outer(taps, taps))
     assert model.kind == "correlated"
@@ -61,7 +62,7 @@ def test_a_cameras_noise_is_recognised_in_any_units():
 
 
 def test_clipped_and_flat_areas_do_not_mislead():
-    noisy = synthesis.white(photo(3, 300), 0.05)
+    noisy = simulation.white(photo(3, 300), 0.05)
     noisy[..., :100], noisy[..., -100:] = 0, 1
     model = estimate_noise(noisy)
     assert (model.kind, model.sigma) == ("white", pytest.approx(0.05, rel=0.08))
@@ -96,9 +97,9 @@ def test_models_are_stored_with_a_version():
 def test_synthesis_is_seeded_and_as_strong_as_stated():
     grey = torch.full((3, 200, 200), 0.5)
     for make, sigma in (
-        (lambda seed: synthesis.white(grey, 0.1, seed), 0.1),
-        (lambda seed: synthesis.correlated(grey, 0.1, 0.2, seed), 0.1),
-        (lambda seed: synthesis.poisson_gaussian(grey, 0.0128, 0.06, seed), 0.1),
+        (lambda seed: simulation.white(grey, 0.1, seed), 0.1),
+        (lambda seed: simulation.correlated(grey, 0.1, 0.2, seed), 0.1),
+        (lambda seed: simulation.poisson_gaussian(grey, 0.0128, 0.06, seed), 0.1),
         (lambda seed: synthesis.camera(grey, 0.03, seed)[0], None),
     ):
         assert torch.equal(make(1), make(1))

@@ -11,10 +11,10 @@ from torch._subclasses import FakeTensorMode
 from tests.helpers import add_noise, photo, psnr
 from tests.learned.test_real_noise import page
 from torch_hosvd import HOSVD, LearnedHOSVD, NoiseModel, denoise, estimate_noise
-from torch_hosvd.noise import spectrum, synthesis
+from torch_hosvd.noise import simulation, spectrum
 
 CLEAN = photo(3, 96)[0]
-NOISY = synthesis.poisson_gaussian(CLEAN, 0.02)
+NOISY = simulation.poisson_gaussian(CLEAN, 0.02)
 
 
 def test_a_measured_model_survives_storage():
@@ -37,7 +37,10 @@ def test_a_model_loads_after_an_editor_saved_it(encoding):
 
 
 def test_a_changed_model_means_what_its_fields_say():
-    model = dataclasses.replace(estimate_noise(NOISY), kind="camera", covariance=torch.zeros(3, 3))
+    with pytest.warns(UserWarning, match="its map is dropped"):
+        model = dataclasses.replace(
+            estimate_noise(NOISY), kind="camera", covariance=torch.zeros(3, 3)
+        )
     assert model.map is None
     with pytest.warns(UserWarning, match="sigma of 0 here"):
         assert psnr(denoise(NOISY, noise=model), NOISY) > 80
@@ -62,9 +65,9 @@ def test_a_damaged_map_is_explained(name, value):
 
 
 def test_a_model_follows_a_scene_that_moves_and_changes_size():
-    model = estimate_noise(synthesis.poisson_gaussian(photo(1, 256)[0], 0.02))
+    model = estimate_noise(simulation.poisson_gaussian(photo(1, 256)[0], 0.02))
     clean = photo(1, 200)[0].flip(1, 2)
-    noisy = synthesis.poisson_gaussian(clean, 0.02, seed=1)
+    noisy = simulation.poisson_gaussian(clean, 0.02, seed=1)
     assert psnr(denoise(noisy, noise=model), clean) > psnr(denoise(noisy), clean) - 0.3
     assert denoise(noisy[:, :3, :5], noise=model).isfinite().all()
 
@@ -73,10 +76,10 @@ def test_a_model_follows_a_scene_that_moves_and_changes_size():
 def test_a_model_of_the_true_parameters_does_as_well_as_measuring(kind):
     clean, taps = photo(1, 192)[0], torch.tensor([0.2, 0.6, 0.2])
     if kind == "poisson":
-        noisy = synthesis.poisson_gaussian(clean, 0.02)
+        noisy = simulation.poisson_gaussian(clean, 0.02)
         model = NoiseModel(kind, [[0.01]], gain=[0.02], floor=[0.0])
     else:
-        noisy = synthesis.correlated(clean, 0.06, 0.2)
+        noisy = simulation.correlated(clean, 0.06, 0.2)
         model = NoiseModel(kind, [[0.06**2]], spectrum=spectrum.from_kernel(taps.outer(taps)))
     assert psnr(denoise(noisy, noise=model), clean) > psnr(denoise(noisy), clean) - 0.1
 

@@ -13,9 +13,9 @@ import torch_hosvd
 from tests.helpers import add_noise, photo, psnr
 from torch_hosvd import HOSVD, Anscombe, HierarchicalPCA, NoiseModel, Whitened, ops, tiling
 from torch_hosvd.folders import ranks
-from torch_hosvd.learned.model import shipped
+from torch_hosvd.learned import model
 from torch_hosvd.names import METHODS
-from torch_hosvd.noise import gauge
+from torch_hosvd.noise.estimators.network import files
 from torch_hosvd.ops import devices, matching
 
 ON_FAKES = [name for name in METHODS if name != "iterative-hosvd"]
@@ -163,10 +163,10 @@ def test_blind_results_do_not_follow_torchs_default_device_or_dtype():
     stated = NoiseModel("correlated", (0.01 * torch.eye(3)).tolist(), spectrum=[[1.0] * 8] * 8)
 
     def results():
-        shipped.cache_clear()
-        gauge.shipped.cache_clear()
+        model._cached.cache_clear()
+        files.shipped.cache_clear()
         models = None, torch_hosvd.estimate_noise(noisy[0]), stated
-        found = [torch_hosvd.denoise(noisy, noise=model, preset="fast") for model in models]
+        found = [torch_hosvd.denoise(noisy, noise=noise, preset="fast") for noise in models]
         return found + [method(noisy) for method in (cheap, Anscombe(cheap), Whitened(cheap))]
 
     expected = results()
@@ -178,4 +178,4 @@ def test_blind_results_do_not_follow_torchs_default_device_or_dtype():
             torch.testing.assert_close(actual, expected, rtol=0, atol=1e-6)
     finally:
         torch.set_default_dtype(torch.float32)
-        shipped.cache_clear()
+        model._cached.cache_clear()

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from tests.stacks.scenes import GREY, gain, noisy, pan, volume
 from torch_hosvd import LearnedHOSVD, denoise, estimate_noise
-from torch_hosvd.core import streaming
-from torch_hosvd.core.layout import Layout
+from torch_hosvd.pipeline import streaming
+from torch_hosvd.pipeline.layout import Layout
 
 
 @st.composite

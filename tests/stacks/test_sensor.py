@@ -8,8 +8,10 @@ import torch
 
 from tests.stacks.scenes import COLOUR, GREY, gain, noisy, pan
 from torch_hosvd import HOSVD, LearnedHOSVD, denoise, estimate_noise
-from torch_hosvd.core import gaps, mosaic
-from torch_hosvd.noise import raw
+from torch_hosvd.noise.estimators import poisson_gaussian
+from torch_hosvd.pipeline.frames import Frames, Result
+from torch_hosvd.pipeline.transforms import mosaic
+from torch_hosvd.pipeline.transforms.missing import mirrored
 
 
 def bayer(cfa):
@@ -37,20 +39,21 @@ def test_a_raw_frame_blind(cfa):
 def test_a_raw_frames_noise_is_found(photon, read):
     truth = np.sqrt(photon * (clean := bayer("RGGB")) + read**2)
     x, truth = (
-        mosaic.packed(torch.from_numpy(y)[None, None], 2) for y in (noisy(clean, truth), truth)
+        torch.pixel_unshuffle(torch.from_numpy(y)[None, None], 2)
+        for y in (noisy(clean, truth), truth)
     )
-    assert (raw.sigma_map(x + 512) / truth).median() == pytest.approx(1, abs=0.1)
+    assert (poisson_gaussian.estimate(x + 512).sigma / truth).median() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("period", [1, 2, 6])
+@pytest.mark.parametrize("period", [2, 3, 6])
 @pytest.mark.parametrize("shape", [(12, 18), (13, 7)])
 def test_each_filter_of_a_mosaic_is_a_channel(period, shape):
     frame = torch.rand(1, 1, *shape)
-    planes = mosaic.packed(frame, period)
+    ((planes, *_),), restore = mosaic.pack("W" * period**2, Frames(frame))
     for number, plane in enumerate(planes[0]):
         own = frame[0, 0, number // period :: period, number % period :: period]
         assert torch.equal(plane[: len(own), : own.shape[1]], own)
-    assert torch.equal(mosaic.unpacked(-planes, period, frame.shape[2:]), -frame)
+    assert torch.equal(restore([Result(-planes, [])]).image, -frame)
 
 
 DISTANCE = np.hypot(*np.indices(GREY.shape) - 90)
@@ -95,7 +98,7 @@ def test_a_modules_mask_keeps_nan_out_of_the_gradient(method):
 def test_gaps_are_filled_from_their_own_channel(share):
     x = torch.rand(1, 2, 30, 40) + torch.tensor([0, 10]).view(2, 1, 1)
     missing = torch.rand(x.shape) < share
-    for plane, old, own in zip(gaps.filled(x, missing)[0], x[0], missing[0], strict=True):
+    for plane, old, own in zip(mirrored(x, missing)[0], x[0], missing[0], strict=True):
         assert torch.equal(plane[~own], old[~own])
         assert torch.isin(plane, old[~own]).all()
 

@@ -8,7 +8,6 @@ from torch_hosvd import LearnedHOSVD, estimate_noise, samples
 from torch_hosvd.cli import main
 from torch_hosvd.io import write_image
 from torch_hosvd.learned.files import SHIPPED, build, load_network, save_network
-from torch_hosvd.noise import gauge
 from torch_hosvd.training import shrinkage
 from torch_hosvd.training.examples import Source
 from torch_hosvd.training.photos import read_pairs
@@ -38,7 +37,7 @@ def test_the_command_learns_to_denoise_from_scratch(folder, tmp_path, capsys):
 def test_a_resumed_run_ends_with_the_same_weights(tmp_path, monkeypatch):
     monkeypatch.setattr(shrinkage, "ROUND", 3)
     photos = [samples.load("chelsea")]
-    source = Source(photos, (), gauge.shipped())
+    source = Source(photos, ())
     recipe = Recipe("fast", start=SHIPPED, rule_updates=2, refiner_updates=6)
     train(source, photos, tmp_path / "whole", recipe)
 
@@ -59,7 +58,7 @@ def test_a_resumed_run_ends_with_the_same_weights(tmp_path, monkeypatch):
 def test_only_the_parts_that_were_asked_for_change(tmp_path, rules, refiners):
     photos = [samples.load("chelsea")]
     recipe = Recipe("balanced", "fast", SHIPPED, rules, refiners, rate=50, noise="correlated")
-    train(Source(photos, (), gauge.shipped()), photos, tmp_path / "tuned", recipe)
+    train(Source(photos, ()), photos, tmp_path / "tuned", recipe)
     old, new = (
         load_network(path, "balanced").state_dict() for path in (SHIPPED, tmp_path / "tuned")
     )

@@ -106,17 +106,25 @@ def command(
 
         torch = _import_torch()
 
-        from torch_hosvd.core.sensor import Sensor
+        from torch_hosvd.folders.batch import BatchRun
         from torch_hosvd.folders.method import Method
-        from torch_hosvd.folders.pipeline import Pipeline
         from torch_hosvd.folders.ranks import choose_device
+        from torch_hosvd.pipeline.sensor import Sensor
 
         with options.usage():
             where, sensor = choose_device(device), Sensor(cfa, nodata, despeckle)
-            denoiser = Method.of(method, preset, where, strength, weights, gauge, noise_model)
+            denoiser = Method.of(
+                method,
+                preset,
+                where,
+                strength=strength,
+                weights=weights,
+                gauge=gauge,
+                noise_model=noise_model,
+            )
         if threads:
             torch.set_num_threads(threads)
-        pipeline = Pipeline(
+        pipeline = BatchRun(
             denoiser,
             sigma,
             batch_size=batch_size or (1 if where.type == "cpu" else 8),

@@ -50,30 +50,32 @@ def _estimate(
     plot: Path | None,
     save: Path | None,
     gauge: Path | None,
-    described: tuple[str | None, str | None, float | None],
+    sample_options: tuple[str | None, str | None, float | None],
     max_megapixels: float,
 ) -> bool:
     from torch_hosvd.api import estimate_noise
-    from torch_hosvd.core.convert import floating
-    from torch_hosvd.core.sensor import Sensor
     from torch_hosvd.evaluation import chart
-    from torch_hosvd.folders.method import check_gauge
     from torch_hosvd.folders.pages import samples_of, sensor_of
     from torch_hosvd.io import atomic, read_image
+    from torch_hosvd.noise.estimators.network import load_estimator
+    from torch_hosvd.pipeline.sensor import Sensor
 
     with options.usage():
         figure = plot and chart.new_figure(plot)
-        check_gauge(gauge)
-        axes, sensor = described[0], Sensor(*described[1:])
+        if gauge is not None:
+            load_estimator(gauge)  # a bad file is refused once, and not for each image
+        axes, sensor = sample_options[0], Sensor(*sample_options[1:])
         if axes is not None:
             check_axes(axes)
     failed, curves = False, list[chart.Curves]()
     for path, name in names.items():
         try:
             image = read_image(path, max_megapixels=max_megapixels)
-            pages, own = samples_of(image, axes), sensor_of(image, sensor)
+            pages, file_sensor = samples_of(image, axes), sensor_of(image, sensor)
             models = [
-                estimate_noise(frames, gauge=gauge, axes="TCYX", cfa=own.cfa, nodata=own.nodata)
+                estimate_noise(
+                    frames, gauge=gauge, axes="TCYX", cfa=file_sensor.cfa, nodata=file_sensor.nodata
+                )
                 for frames in pages
             ]
         except (ValueError, OSError, RuntimeError) as error:
@@ -84,8 +86,7 @@ def _estimate(
             which = f", {'stack' if len(frames) > 1 else 'page'} {number}" if len(pages) > 1 else ""
             say(f"{name}{which}: {model}")
             if plot and len(curves) < chart.MOST_CURVES:
-                page = own.plain(floating(frames[:1]), own.missing(frames[:1], None))[0]
-                curves.append(chart.Curves.of(plain(name.name) + which, model, page))
+                curves.append(chart.Curves.of(plain(name.name) + which, model, frames, file_sensor))
         if save:  # of several, the one whose noise is the median
             with atomic.replacing(save) as file:
                 file.write(

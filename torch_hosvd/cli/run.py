@@ -15,14 +15,14 @@ from torch_hosvd.folders.report import Result, write_report
 from torch_hosvd.io.atomic import sweep
 
 if TYPE_CHECKING:
-    from torch_hosvd.folders.pipeline import Pipeline
+    from torch_hosvd.folders.batch import BatchRun
 
 
 @dataclass
 class Run:
     """A pipeline, and how to tell of its work. ``others`` counts the files that are no images."""
 
-    pipeline: "Pipeline"
+    pipeline: "BatchRun"
     streams: Streams
     report: Path | None
     others: int

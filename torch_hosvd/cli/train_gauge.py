@@ -22,13 +22,18 @@ def command(
     """Train the network that maps the noise, as the shipped one was."""
     check_output(output, overwrite)
 
-    from torch_hosvd.noise.gauge import save
-    from torch_hosvd.training.gauge import SIZE, train
+    from torch_hosvd.noise.estimators.network.files import save
+    from torch_hosvd.training.estimator import SIZE, train
     from torch_hosvd.training.photos import LEAST_SIDE, read_pairs, read_photos
 
     photos = read_photos(folder, LEAST_SIDE)
     shots = [] if pairs is None else read_pairs(pairs, SIZE)
     with Progress("Training", updates) as progress:
-        gauge = train(photos, shots, examples, updates, seed, lambda done, _: progress.update(done))
-    save(output, gauge, {"examples": examples, "updates": updates, "seed": seed})
+
+        def report(done: int) -> None:
+            if done % 250 == 0 or done == updates:
+                progress.update(done)
+
+        network = train(photos, shots, examples, updates, seed, report)
+    save(output, network, {"examples": examples, "updates": updates, "seed": seed})
     say(f"Wrote {output}. Use it as --gauge, or as estimate_noise(image, gauge={str(output)!r}).")

@@ -47,7 +47,9 @@ def command(
     refiner_updates: Annotated[int, typer.Option(min=0, help="Updates of each refiner.")] = 1000,
     blotch_updates: Annotated[
         int,
-        typer.Option(min=0, help="Updates of the steps that remove blotches of measured noise."),
+        typer.Option(
+            min=0, help="Updates of the multiscale pass, which removes low-frequency noise."
+        ),
     ] = 0,
     rate: Annotated[
         float | None, options.amount("Scales the learning rates: 1 with --scratch, else 0.2.")
@@ -68,24 +70,23 @@ def command(
 
     from torch_hosvd.folders.ranks import choose_device
     from torch_hosvd.learned.files import SHIPPED
-    from torch_hosvd.legacy.training import shrinkage as first
-    from torch_hosvd.noise import gauge as gauges
+    from torch_hosvd.noise.estimators.network import NetworkEstimator, files
     from torch_hosvd.training.examples import LEAST_PAIR, Source
     from torch_hosvd.training.photos import LEAST_SIDE, read_pairs, read_photos
-    from torch_hosvd.training.shrinkage import Recipe, Status, train
+    from torch_hosvd.training.shrinkage import Recipe, Status, is_of_first_architecture, train
 
     start = None if scratch else start or SHIPPED
     rate = rate if rate is not None else 1.0 if scratch else 0.2
     try:
         recipe = Recipe(
-            preset.value,
-            freeze.value if freeze else None,
-            start,
-            rule_updates,
-            refiner_updates,
-            rate,
-            noise.value,
-            seed,
+            preset=preset.value,
+            freeze=freeze.value if freeze else None,
+            start=start,
+            rule_updates=rule_updates,
+            refiner_updates=refiner_updates,
+            rate=rate,
+            noise=noise.value,
+            seed=seed,
         )
     except ValueError as error:
         raise typer.BadParameter(str(error)) from error
@@ -100,13 +101,13 @@ def command(
             gains = "grey {:+.3f} dB, colour {:+.3f} dB on validation".format(*status.gains)
             progress.update(status.done, status.rounds, gains)
 
-        def report_blotches(done: int) -> None:
+        def report_multiscale(done: int) -> None:
             if done % 100 == 0 or done == blotch_updates:
-                progress.update(done, blotch_updates, "blotches")
+                progress.update(done, blotch_updates, "multiscale pass")
 
-        if not first.applies(output, recipe):
+        if not is_of_first_architecture(output, recipe):
             shots = [] if pairs is None else read_pairs(pairs, LEAST_PAIR)
-            source = Source(photos, shots, gauges.load(gauge or gauges.SHIPPED))
+            source = Source(photos, shots, NetworkEstimator(files.load(gauge) if gauge else None))
             train(
                 source,
                 held_out,
@@ -115,7 +116,7 @@ def command(
                 choose_device(device),
                 report,
                 blotch_updates,
-                report_blotches,
+                report_multiscale,
             )
         elif pairs or gauge or blotch_updates:
             raise ValueError(
@@ -124,6 +125,8 @@ def command(
                 "other weights."
             )
         else:
+            from torch_hosvd.legacy.training import shrinkage as first
+
             first.train(photos, held_out, output, recipe, choose_device(device), report)
     say(f"Wrote {output}. Use it as LearnedHOSVD({preset.value!r}, weights={str(output)!r}).")
 

@@ -1,1 +1,1 @@
-"""What all methods share: their base classes, input conversion and the custom op."""
+"""The ``nn.Module`` side of every method: the base classes, and the op that tracers see."""

@@ -54,8 +54,8 @@ def _build(recipe: str) -> Any:
 def _rebuild(recipe: str, state: list[Tensor]) -> Any:
     """The recipe's denoiser, holding ``state`` in place of its own tensors."""
     template: nn.Module = _build(recipe)
-    own = [*template.parameters(), *template.buffers()]
-    return copy.deepcopy(template, {id(old): new for old, new in zip(own, state, strict=True)})
+    tensors = [*template.parameters(), *template.buffers()]
+    return copy.deepcopy(template, {id(old): new for old, new in zip(tensors, state, strict=True)})
 
 
 @torch.library.custom_op("torch_hosvd::denoise", mutates_args=())
@@ -85,8 +85,8 @@ def _gradients(
         ]
         result = _rebuild(recipe, inputs[2:])._eager(*inputs[:2])  # type: ignore[arg-type]
         leaves = [t for t in inputs if t is not None and t.requires_grad]
-        found = torch.autograd.grad(result, leaves, grad, materialize_grads=True)
-    return [tensor.clone(memory_format=torch.contiguous_format) for tensor in found]
+        gradients = torch.autograd.grad(result, leaves, grad, materialize_grads=True)
+    return [tensor.clone(memory_format=torch.contiguous_format) for tensor in gradients]
 
 
 @_denoise.register_fake
@@ -108,8 +108,8 @@ def _remember(ctx: Any, inputs: tuple, output: Tensor) -> None:
 
 def _backward(ctx: Any, grad: Tensor) -> tuple:
     x, sigma, *state = ctx.saved_tensors
-    found = iter(_gradients(grad, x, sigma, state, ctx.recipe, ctx.wanted))
-    for_x, for_sigma, *for_state = (next(found) if needed else None for needed in ctx.wanted)
+    gradients = iter(_gradients(grad, x, sigma, state, ctx.recipe, ctx.wanted))
+    for_x, for_sigma, *for_state = (next(gradients) if needed else None for needed in ctx.wanted)
     return for_x, for_sigma, for_state, None
 
 

@@ -1,6 +1,7 @@
-"""The base classes of all methods, which see to their checks, units and precision."""
+"""The base classes of all methods, which run the pipeline and see to their units and precision."""
 
 import copy
+import functools
 import inspect
 import itertools
 from typing import Any, Self
@@ -10,11 +11,8 @@ from torch import Tensor, nn
 
 from torch_hosvd import backends, ops
 from torch_hosvd.core import custom_op
-from torch_hosvd.core.layout import Layout
-from torch_hosvd.core.sensor import Sensor
 from torch_hosvd.names import BACKENDS
-from torch_hosvd.noise import NoiseModel, raw
-from torch_hosvd.noise.measure import white_sigma
+from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.ops.checks import (
     as_batch,
     as_mask,
@@ -23,8 +21,12 @@ from torch_hosvd.ops.checks import (
     check_choice,
     check_floating,
     check_reverse_mode,
-    check_values,
 )
+from torch_hosvd.pipeline import streaming
+from torch_hosvd.pipeline.frames import Frames, Input
+from torch_hosvd.pipeline.layout import Layout
+from torch_hosvd.pipeline.sensor import Sensor
+from torch_hosvd.pipeline.steps import Method, Pipeline
 
 # Data over a round sigma often falls midway between two float32 values. The last bit of a float64
 # quotient, which follows the data's range, would then decide, and bfloat16 magnifies the difference.
@@ -47,8 +49,6 @@ class Denoiser(nn.Module):
     _arguments: tuple[str, ...] = ()
     #: The attributes beside those that :meth:`_from_recipe` needs.
     _recipe_extras: tuple[str, ...] = ()
-    #: Set on the copy that :meth:`_on_stack` makes for a call: see ``Backend.along``.
-    _along = ""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -88,8 +88,8 @@ class Denoiser(nn.Module):
                     "A call with axes, mask, cfa or despeckle cannot be traced or exported. "
                     "Make it outside of the exported program."
                 )
-            described = torch.compiler.disable(self._described)
-            return described(x, sigma, axes, mask, Sensor(cfa, None, despeckle))
+            streamed = torch.compiler.disable(self._streamed)
+            return streamed(x, sigma, axes, mask, Sensor(cfa=cfa, despeckle=despeckle))
         batch = as_batch(x)
         noise = None if sigma is None else as_sigma(sigma, batch)
         check_reverse_mode(batch, batch if noise is None else noise, *self.parameters())
@@ -99,63 +99,36 @@ class Denoiser(nn.Module):
             result = self._eager(batch, noise)
         return result if x.ndim == 4 else result.squeeze(0)
 
-    def _described(
+    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
+        """Run the pipeline on ``(B, C, H, W)``. Tracers see this as one op."""
+        frames = Frames(x, None if sigma is None else NoiseEstimate(sigma))
+        return Pipeline(method=self._method()).run(frames).image
+
+    def _streamed(
         self, x: Tensor, sigma: Any, axes: str | None, mask: Tensor | None, sensor: Sensor
     ) -> Tensor:
-        """:meth:`forward` with its other arguments: each run of frames, made plain, is one batch."""
+        """Run the pipeline on each window of frames, as ``denoise()`` does."""
         if axes is None:
-            sigma, axes = sigma if sigma is None else as_sigma(sigma, as_batch(x)), "BCYX"
-            return self._described(as_batch(x), sigma, axes, mask, sensor).view(x.shape)
+            sigma = None if sigma is None else as_sigma(sigma, as_batch(x))
+            return self._streamed(as_batch(x), sigma, "BCYX", mask, sensor).view(x.shape)
         check_floating(x)
-        layout, result = (
-            Layout.of(x, axes),
-            torch.empty_like(x, memory_format=torch.contiguous_format),
-        )
-        if sigma is not None:
-            sigma = layout.aligned("sigma", as_values(sigma, x))
+        layout, sigma = Layout.of(x, axes), None if sigma is None else as_values(sigma, x)
+        check_reverse_mode(x, x if sigma is None else sigma, *self.parameters())
         if mask is not None:
             mask = layout.aligned("mask", as_mask(mask, x)).expand(x.shape)
-        for run in layout.runs():
-            frames = layout.frames(x, run)
-            missing = sensor.missing(frames, mask if mask is None else layout.frames(mask, run))
-            own = None if sigma is None else as_sigma(layout.frames(sigma, run), frames)
-            own = own if own is None else sensor.plain_sigma(own, frames, missing)
-            plain = sensor.plain(frames, missing)
-            if own is None and sensor.cfa:
-                own = self._raw_sigma(plain, plain if layout.stack_axis else None)
-            denoised = self._on_stack(layout.stack_axis).forward(plain, own)
-            denoised = sensor.unpacked(denoised, frames.shape[2:])
-            denoised = denoised if missing is None else torch.where(missing, frames, denoised)
-            result[run] = layout.restored(denoised)
+        result = torch.empty_like(x, memory_format=torch.contiguous_format)
+        pipeline = Pipeline(method=self._method(), sensor=sensor)
+        list(streaming.stream(pipeline, Input(x, sigma, mask=mask), layout, result))
         return result
 
-    def _raw_sigma(
-        self, x: Tensor, seen: Tensor | None, model: NoiseModel | None = None
-    ) -> Tensor | None:
-        """The sigma to take for packed raw frames: see ``raw.sigma_map``."""
-        check_values(x.detach())
-        sigma = raw.sigma_map(x, seen) if model is None else raw.stated_map(x, model)
-        if sigma is None or self._takes_sigma_map:
-            return sigma
-        return sigma.square().mean((2, 3), keepdim=True).sqrt()
-
-    def _on_stack(self, along: str) -> Self:
-        """The same denoiser, for a batch whose images are the frames of one stack along that axis."""
-        if along == self._along:
-            return self
-        twin = copy.copy(self)
-        twin._along = along
-        return twin
-
-    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        if x.numel() == 0:
-            return x.clone()
-        check_values(x.detach(), None if sigma is None else sigma.detach())
-        with ops.full_precision(x):
-            return self._blind(x) if sigma is None else self._in_noise_units(x, sigma)
-
-    def _blind(self, x: Tensor) -> Tensor:
-        return self._in_noise_units(x, as_sigma(white_sigma(x, bool(self._along)), x))
+    def _method(self) -> Method:
+        # Code from elsewhere, in a subclass or in a wrapped denoiser, may count on its channels.
+        built_in = type(self)._denoise.__module__.startswith("torch_hosvd.")
+        return Method(
+            self._remove,
+            takes_sigma_map=self._takes_sigma_map,
+            takes_any_channels=built_in and not hasattr(self, "denoiser"),
+        )
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
         """Denoise contiguous ``(B, C, H, W)``, whose noise has a standard deviation of 1.
@@ -165,6 +138,10 @@ class Denoiser(nn.Module):
         """
         raise NotImplementedError
 
+    def _denoise_stack(self, noisy: Tensor, level: Tensor | None, stack_axis: str) -> Tensor:
+        """As :meth:`_denoise`, for the frames of one stack."""
+        return self._denoise(noisy, level)
+
     def _channel_basis(self, noisy: Tensor) -> Tensor | None:
         """An orthonormal basis, ``(B, C, C)`` or ``(C, C)``, to hand :meth:`_denoise` its channels in."""
         return None
@@ -172,10 +149,13 @@ class Denoiser(nn.Module):
     def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:
         return torch.promote_types(x.dtype, torch.float32)
 
-    def _in_noise_units(self, x: Tensor, sigma: Tensor) -> Tensor:
+    def _remove(self, x: Tensor, noise: NoiseEstimate | None, stack_axis: str) -> Tensor:
+        """Remove white noise from ``(B, C, H, W)``: scale it to 1, denoise, and scale the change back."""
+        assert noise is not None
+        sigma = as_sigma(noise.sigma, x)
         dtype, frames = self._working_dtype(x, sigma), len(x)
-        # On a sheet, the frames of a stack share their units and their channels' basis.
-        if stacked := bool(self._along) and self._takes_sigma_map:
+        # As one tall image, the frames of a stack share their units and their channels' basis.
+        if stacked := bool(stack_axis) and self._takes_sigma_map:
             alike = sigma.shape[2:].numel() == 1 and bool((sigma == sigma[:1]).all())
             sigma = (
                 sigma.mean(0, keepdim=True)
@@ -194,13 +174,14 @@ class Denoiser(nn.Module):
         basis = self._channel_basis(noisy)
         if basis is not None:
             noisy = ops.rotate_channels(noisy, basis)
-        inputs: list[Any] = [noisy, None if level is None else level.to(dtype)]
+        level = None if level is None else level.to(dtype)
         if stacked:
-            inputs = [y if y is None else ops.unfolded(y, frames).contiguous() for y in inputs]
+            noisy = ops.unfolded(noisy, frames).contiguous()
+            level = None if level is None else ops.unfolded(level, frames).contiguous()
+            change = ops.sheet(self._denoise_stack(noisy, level, stack_axis) - noisy)
+        else:
+            change = self._denoise(noisy, level) - noisy
         del noisy
-        change = self._denoise(*inputs) - inputs[0]
-        change = ops.sheet(change) if stacked else change
-        del inputs
         if basis is not None:
             change = ops.rotate_channels(change, basis.mT)
         if level is not None:
@@ -251,7 +232,24 @@ class StagedDenoiser(Denoiser):
         self.backend = backend
         self.basis_gradient = basis_gradient
 
-    def _engine(self, x: Tensor, other: Tensor | None = None) -> backends.Backend:
+    def _stages(self, noisy: Tensor, engine: backends.Backend, level: Tensor | None) -> Tensor:
+        """What the built-in methods write in place of ``_denoise``."""
+        raise NotImplementedError
+
+    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
+        return self._stages(noisy, self._engine(noisy, level), level)
+
+    def _denoise_stack(self, noisy: Tensor, level: Tensor | None, stack_axis: str) -> Tensor:
+        if type(self)._denoise is StagedDenoiser._denoise:
+            return self._stages(noisy, self._engine(noisy, level, stack_axis), level)
+        # A subclass's _denoise cannot pass the axis on to _engine, so it gets one that knows it.
+        bound = copy.copy(self)
+        vars(bound)["_engine"] = functools.partial(self._engine, stack_axis=stack_axis)
+        return bound._denoise(noisy, level)
+
+    def _engine(
+        self, x: Tensor, other: Tensor | None = None, stack_axis: str = ""
+    ) -> backends.Backend:
         """The back end for ``x``, given what else the result depends on."""
         tensors = itertools.chain((x, other), self.parameters())
         needed = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
@@ -260,13 +258,18 @@ class StagedDenoiser(Denoiser):
             self.backend,
             needs_gradient=needed,
             basis_gradient=self.basis_gradient,
-            stack_axis=self._along,
+            stack_axis=stack_axis,
         )
 
     def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:
         if self._engine(x, sigma).compiled:
             return torch.float32
         return super()._working_dtype(x, sigma)
+
+
+def as_method(denoiser: Denoiser) -> Method:
+    """A denoiser as the pipeline takes it."""
+    return denoiser._method()
 
 
 def check_denoiser(denoiser: object) -> None:

@@ -11,11 +11,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.core.convert import to_batches
 from torch_hosvd.io import atomic
 from torch_hosvd.noise import NoiseModel
 from torch_hosvd.noise.map import SHARES, cell_means, pixel_variance
-from torch_hosvd.noise.parameters import map_of
+from torch_hosvd.noise.stated import map_of
+from torch_hosvd.pipeline.frames import Input
+from torch_hosvd.pipeline.sensor import Sensor
+from torch_hosvd.pipeline.steps import Pipeline
+from torch_hosvd.pipeline.transforms.conversion import to_frames
 
 MOST_CURVES = 6
 
@@ -31,29 +34,32 @@ class Curves(NamedTuple):
     by_scale: np.ndarray
 
     @classmethod
-    def of(cls, name: str, model: NoiseModel, page: Tensor) -> Self:
-        """Trace a model over its page."""
-        x = to_batches(page)[0][0].pixels
+    def of(cls, name: str, model: NoiseModel, frames: Tensor, sensor: Sensor) -> Self:
+        """Trace a model over the first of the ``(F, C, H, W)`` frames that it was measured in."""
+        source = to_frames(Input(frames, stack_axis="T"), sensor)[0]
+        x = Pipeline(sensor=sensor).prepare(source)[0][0].pixels[:1]
         noise, (height, width) = map_of(model, x), x.shape[2:]
         x = (
             x
             if max(height, width) <= 2048
             else F.avg_pool2d(x, math.ceil(max(height, width) / 2048), ceil_mode=True)
         )
-        deviation = noise.deviation(noise.axes.components(x))
+        deviation = noise.deviation(noise.colour.components(x))
 
         def overall(variance: Tensor) -> Tensor:
-            channels = ops.rotate_channels(variance, noise.axes.basis.square().mT).double()
-            return (channels * noise.axes.unit.double().square()).mean((0, 1))
+            channels = ops.rotate_channels(variance, noise.colour.basis.square().mT).double()
+            return (channels * noise.colour.unit.double().square()).mean((0, 1))
 
         variance = overall(pixel_variance(deviation))
         scales = torch.stack([overall(d.square()).mean() for d in deviation.unbind(2)])
         means = cell_means(x.double()).mean((0, 1)).flatten()
         bins = means.argsort().tensor_split(min(24, len(means)))
-        curve = (torch.stack([y[own].mean() for own in bins]) for y in (means, variance.flatten()))
+        curve = (
+            torch.stack([y[cells].mean() for cells in bins]) for y in (means, variance.flatten())
+        )
         values, variances = (y.numpy() for y in curve)
-        found = variance.sqrt().numpy(), values, np.sqrt(variances), scales.sqrt().numpy()
-        return cls(f"{name} ({model.kind})", (height, width), *found)
+        arrays = variance.sqrt().numpy(), values, np.sqrt(variances), scales.sqrt().numpy()
+        return cls(f"{name} ({model.kind})", (height, width), *arrays)
 
 
 def new_figure(path: Path) -> Any:

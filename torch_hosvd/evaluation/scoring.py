@@ -8,11 +8,11 @@ import torch
 from kornia import metrics
 from torch import Tensor
 
-from torch_hosvd.api import NoiseSummary
-from torch_hosvd.noise import synthesis
+from torch_hosvd.noise import simulation
+from torch_hosvd.pipeline.frames import Input, Report, Result
 
-#: Takes ``(B, C, H, W)`` pages and perhaps their sigma to the results and each page's noise.
-Method = Callable[[Tensor, float | None], tuple[Tensor, list[NoiseSummary]]]
+#: Takes ``(B, C, H, W)`` pages to their results.
+Method = Callable[[Input], Result]
 
 
 @dataclass(frozen=True)
@@ -45,28 +45,28 @@ def add_noise(clean: Tensor, sigma: float, seed: int, kind: str = "white") -> tu
             raise ValueError(f"Camera noise needs 1 or 3 channels, not {len(x)}.")
         span = white - black
         noisy, x = (
-            black + span * y for y in synthesis.camera((x - black) / span, sigma / span, seed)
+            black + span * y for y in simulation.camera((x - black) / span, sigma / span, seed)
         )
     elif kind == "photon":  # the mean variance is sigma²
         gain = sigma**2 / (float(x.mean()) - black or sigma)
-        noisy = black + synthesis.poisson_gaussian(x - black, gain, seed=seed)
+        noisy = black + simulation.poisson_gaussian(x - black, gain, seed=seed)
     elif kind == "correlated":
-        noisy = synthesis.correlated(x, sigma, seed=seed)
+        noisy = simulation.correlated(x, sigma, seed=seed)
     else:
-        noisy = synthesis.white(x, sigma, seed)
+        noisy = simulation.white(x, sigma, seed)
     return noisy.float(), x
 
 
-def timed(method: Method, page: Tensor, sigma: float | None) -> tuple[Tensor, NoiseSummary, float]:
+def timed(method: Method, page: Tensor, sigma: float | None) -> tuple[Tensor, Report, float]:
     """Denoise one page: the result, the noise found and the seconds taken."""
     start = time.perf_counter()
-    result, found = method(page[None], sigma)
-    return result[0], found[0], time.perf_counter() - start
+    result, reports = method(Input(page[None], sigma))
+    return result[0], reports[0], time.perf_counter() - start
 
 
 def warm_up(method: Method, channels: int) -> float:
     """Have the kernels compiled or loaded, and return the seconds that it took."""
-    return timed(method, synthesis.white(torch.zeros(channels, 48, 48), 1), 1)[2]
+    return timed(method, simulation.white(torch.zeros(channels, 48, 48), 1), 1)[2]
 
 
 def score(

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosvd.core import streaming
-from torch_hosvd.core.layout import Layout
-from torch_hosvd.core.sensor import Sensor
 from torch_hosvd.io import ImageFile, spool
-from torch_hosvd.learned.bands import FEW
 from torch_hosvd.names import check_axes
+from torch_hosvd.pipeline import streaming
+from torch_hosvd.pipeline.frames import Input
+from torch_hosvd.pipeline.layout import Layout
+from torch_hosvd.pipeline.sensor import Sensor
+from torch_hosvd.pipeline.transforms.subspace import FEW_CHANNELS
 
 
 def sensor_of(image: ImageFile, given: Sensor) -> Sensor:
@@ -78,7 +79,7 @@ def samples_of(image: ImageFile, axes: str | None) -> list[Tensor]:
         else:
             each = (streaming.sample_indices(layout, run) for run in layout.runs())
             distinct = {repr(indices): indices for indices in each}.values()
-            found = [streaming.sample(array, layout, indices) for indices in distinct]
+            found = [streaming.sample(Input(array), layout, indices).image for indices in distinct]
     return found
 
 
@@ -86,7 +87,7 @@ def _stated(image: ImageFile) -> str:
     """A few channels in pages of their own are mostly unrelated stains, and many are a spectrum."""
     letters, single = "", len(image.pages[0]) == 1
     for axis, length in image.axes:
-        bands = axis in "CE" and length > FEW and single
+        bands = axis in "CE" and length > FEW_CHANNELS and single
         letter = "C" if bands else axis if axis in "TZ" else "B"
         letters += "B" if letter in letters else letter
     return letters + ("B" if "C" in letters else "C") + "YX"

@@ -10,7 +10,7 @@ from torch_hosvd.folders.jobs import Job, check_spares
 from torch_hosvd.io import atomic, sidecars
 
 if TYPE_CHECKING:
-    from torch_hosvd.api import NoiseSummary
+    from torch_hosvd.pipeline.frames import Report
 
 FORMAT_VERSION = 2
 
@@ -21,7 +21,7 @@ class Result:
 
     job: Job
     outcome: Literal["denoised", "skipped", "failed"]
-    noise: "NoiseSummary | None" = None
+    noise: "Report | None" = None
     seconds: float = 0.0
     error: str | None = None
     warnings: tuple[str, ...] = ()

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosvd.core.mosaic import period_of
-from torch_hosvd.core.sensor import PLAIN, Sensor
+from torch_hosvd.pipeline.sensor import PLAIN, Sensor
+from torch_hosvd.pipeline.transforms.mosaic import period_of
 
 _FAR = 25  # times below what a page shows; the scales in use are 255 or more apart
 

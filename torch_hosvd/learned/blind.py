@@ -1,74 +1,103 @@
-"""Removing the noise that a map describes: what ``denoise()`` does without a sigma."""
+"""Removing mapped noise: the network, and what runs before and after it.
+
+1. Lone spikes are set aside.
+2. The colour transform gives the components, and the map gives their conditioning.
+3. The network runs on the components, together or apart.
+4. Spikes and constant areas come back as they were.
+5. The local mean of the input is restored.
+6. The multiscale pass removes low-frequency noise.
+"""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.learned import channels, context, steps
+from torch_hosvd.backends import Backend
+from torch_hosvd.learned import channels, multiscale, steps
+from torch_hosvd.learned.conditioning import Limits, condition, whiteness
+from torch_hosvd.learned.network import Network
 from torch_hosvd.noise import outliers, pooling
 from torch_hosvd.noise.map import CELL, NoiseMap, pixel_variance
-from torch_hosvd.noise.measure import sample
+from torch_hosvd.noise.sampling import subsample
 from torch_hosvd.tiling import Tile
 
 WIDE, REACH = 12, 2.0  # the mean is kept over a Gaussian window of REACH cells of WIDE pixels
+#: Maps a network's input and its stack axis to the back end.
+Engine = Callable[[Tensor, str], Backend]
 
 
 def remove_noise(
-    network: channels.Network,
+    network: Network,
+    engine: Engine,
     x: Tensor,
     noise: NoiseMap,
-    limits: context.Limits,
     dtype: torch.dtype,
-    stacked: bool = False,
+    stack_axis: str = "",
 ) -> Tensor:
-    """Denoise floating ``(B, C, H, W)`` by a network that works in ``dtype``.
+    """Denoise floating ``(B, C, H, W)`` by a network that works in ``dtype``."""
+    limits = Limits.of(x, stacked=bool(stack_axis))
+    result = at_full_size(network, engine, x, noise, limits, dtype, stack_axis)
+    if coarse_steps := network.multiscale_steps:
+        result = multiscale.correct(coarse_steps, x, result, noise, limits, dtype, engine(x, ""))
+    return result.to(x.dtype)
 
-    Lone spikes and constant areas come back as they are, and the spikes take no part. Images that are
-    ``stacked`` share one map. The result has the precision of the map's unit.
-    """
+
+def at_full_size(
+    network: Network,
+    engine: Engine,
+    x: Tensor,
+    noise: NoiseMap,
+    limits: Limits,
+    dtype: torch.dtype,
+    stack_axis: str = "",
+) -> Tensor:
+    """All but the multiscale pass, tile by tile. The result has the precision of the map's unit."""
+    stacked = bool(stack_axis)
+    if stack_axis == "Z" and not _is_white(x, noise):  # it would differ in slices from the side
+        stack_axis = "T"
+
+    def run(noisy: Tensor, level: Tensor, features: Tensor) -> Tensor:
+        return network(noisy, engine(noisy, stack_axis), level, features)
 
     def job(tile: Tile) -> Tensor:
-        raw, own = tile.crop(x).to(noise.axes.unit.dtype), noise.select(tile.images)
+        raw, tile_noise = tile.crop(x).to(noise.colour.unit.dtype), noise.select(tile.images)
+        colour = tile_noise.colour
         with torch.no_grad():
-            calm = outliers.despiked(raw)
-            usual = calm == raw
-            live = (1 - outliers.noiseless(calm)) * usual
-        noisy = own.axes.components(
-            torch.where(usual, raw, calm) if x.requires_grad else calm, dtype
+            despiked = outliers.despiked(raw)
+            ordinary = despiked == raw
+            is_noisy = (1 - outliers.noiseless(despiked)) * ordinary
+        noisy = colour.components(
+            torch.where(ordinary, raw, despiked) if x.requires_grad else despiked, dtype
         )
-        deviation = own.deviation(noisy.detach(), tile.corner, tile.size)
-        level, features = context.describe(calm, own.axes, deviation, limits.select(tile.images))
-        change = channels.run(network, noisy, level, features, own.axes.basis, stacked) - noisy
-        change = own.axes.change(change * own.noisy_components()) * live
-        return raw + change + _lost_mean(change, deviation, own.axes.basis).to(raw) * live
+        level, features, deviation = condition(
+            despiked, noisy, tile_noise, limits.select(tile.images), tile.corner, tile.size
+        )
+        change = channels.run(run, noisy, level, features, colour.basis, stacked) - noisy
+        change = colour.to_data_units(change * tile_noise.noisy_components()) * is_noisy
+        return raw + change + _lost_mean(change, deviation, colour.basis).to(raw) * is_noisy
 
-    result = torch.empty_like(x, dtype=noise.axes.unit.dtype)
+    result = torch.empty_like(x, dtype=noise.colour.unit.dtype)
     return tiling.stitch(tiling.in_turn(job, steps.parts(x, stacked)), result)
 
 
-def limits_of(x: Tensor, stacked: bool) -> context.Limits:
-    """The limits of each image, or of a whole stack."""
-    seen = sample(x.detach())
-    return context.Limits.of(ops.sheet(seen) if stacked else seen)
-
-
-def helpful_axis(x: Tensor, noise: NoiseMap) -> str:
-    """How to take a volume: as a clip, if its noise is not white and so differs from the side."""
-    middle = sample(x.detach()[len(x) // 2].unsqueeze(0))
-    deviation = noise.deviation(noise.axes.components(middle))
-    return "Z" if float(context.whiteness(deviation)) > 0.5 else "T"
+def _is_white(x: Tensor, noise: NoiseMap) -> bool:
+    middle = subsample(x.detach()[len(x) // 2].unsqueeze(0))
+    return float(whiteness(noise.deviation(noise.colour.components(middle)))) > 0.5
 
 
 def _lost_mean(change: Tensor, deviation: Tensor, basis: Tensor) -> Tensor:
-    """What to add so that each region keeps its light, shared out by the noise's variance.
+    """What to add so that each region keeps its mean, shared out by the noise's variance.
 
     A level that is read from sparse counts is highest where they fell, which biases the result. Only
     white noise is corrected: other noise has power in a region's mean, and tone curves shift it.
     """
     variance = ops.rotate_channels(pixel_variance(deviation), basis.square().mT.to(deviation))
     variance = ops.block_means(variance, WIDE // CELL)
-    white = context.whiteness(deviation)
+    white = whiteness(deviation)
     lost, total = (
-        pooling.nearby(ops.precise(x), REACH) for x in (-ops.block_means(change, WIDE), variance)
+        pooling.gaussian_sums(ops.precise(x), REACH)
+        for x in (-ops.block_means(change, WIDE), variance)
     )
-    return context.enlarged((lost * (white * variance / (total + 1e-30))).to(change), WIDE, change)
+    return ops.upsampled((lost * (white * variance / (total + 1e-30))).to(change), WIDE, change)

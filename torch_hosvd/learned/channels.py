@@ -12,14 +12,15 @@ from torch._subclasses import FakeTensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.learned import context
+from torch_hosvd.learned import conditioning
 
-Network = Callable[[Tensor, Tensor, Tensor], Tensor]
-LEAST_AGREEMENT = 0.3
+#: Maps the noisy components, their level and their features to the result.
+Run = Callable[[Tensor, Tensor, Tensor], Tensor]
+LEAST_CORRELATION = 0.3  # photographs are near 1, and unrelated stains near 0
 
 
 def run(
-    network: Network,
+    network: Run,
     noisy: Tensor,
     level: Tensor,
     features: Tensor,
@@ -29,35 +30,47 @@ def run(
     """Run a network on the components of each image, or of a whole stack, together or apart."""
     if noisy.shape[1] == 1 or min(noisy.shape[2:]) < 32 or isinstance(noisy, FakeTensor):
         return network(noisy, level, features)
-    agreements = agreement(noisy.detach(), level, basis)
-    apart = ((agreements.median().view(1) if stacked else agreements) < LEAST_AGREEMENT).tolist()
+    correlations = edge_correlation(noisy.detach(), level, basis)
+    apart = (
+        (correlations.median().view(1) if stacked else correlations) < LEAST_CORRELATION
+    ).tolist()
     if not any(apart):
         return network(noisy, level, features)
     if stacked:
         planes = zip(noisy.split(1, 1), level.split(1, 1), features.split(1, 1), strict=True)
-        return torch.cat([network(x, own, context.as_grey(told)) for x, own, told in planes], 1)
+        return torch.cat(
+            [
+                network(x, its_level, conditioning.as_grey(its_features))
+                for x, its_level, its_features in planes
+            ],
+            1,
+        )
     results = []
     for inputs, alone in zip(
         zip(noisy.split(1), level.split(1), features.split(1), strict=True), apart, strict=True
     ):
         if alone:
-            x, own, told = (y.transpose(0, 1) for y in inputs)
-            results.append(network(x, own, context.as_grey(told)).transpose(0, 1))
+            x, its_level, its_features = (y.transpose(0, 1) for y in inputs)
+            results.append(
+                network(x, its_level, conditioning.as_grey(its_features)).transpose(0, 1)
+            )
         else:
             results.append(network(*inputs))
     return torch.cat(results)
 
 
-def agreement(noisy: Tensor, level: Tensor, basis: Tensor) -> Tensor:
-    """``(B,)``: how well a channel's slopes correlate with its nearest other's, on average.
+def edge_correlation(noisy: Tensor, level: Tensor, basis: Tensor) -> Tensor:
+    """``(B,)``: how well a channel's gradients correlate with its nearest other's, on average.
 
     It is near 1 for photographs, and is 1 where no two channels have detail that clears the noise.
     """
     means = ops.precise(F.avg_pool2d(noisy, 4))
-    slopes = basis.to(means) @ torch.cat([means.diff(dim=d).flatten(2) for d in (2, 3)], dim=2)
-    covariance = slopes @ slopes.mT / slopes.shape[2]
+    gradients = basis.to(means) @ torch.cat([means.diff(dim=d).flatten(2) for d in (2, 3)], dim=2)
+    covariance = gradients @ gradients.mT / gradients.shape[2]
     energy = covariance.diagonal(dim1=1, dim2=2)
-    noise = ops.precise(level[:, :, ::4, ::4]).square().mean((1, 2, 3)) / 8  # in a slope
+    noise = (
+        ops.precise(level[:, :, ::4, ::4]).square().mean((1, 2, 3)) / 8
+    )  # in a difference of 4×4 means
     clear = energy > 2 * noise.unsqueeze(1)
     correlation = covariance.abs() / (energy.unsqueeze(1) * energy.unsqueeze(2) + 1e-30).sqrt()
     nearest = (correlation.triu(1) + correlation.tril(-1)).amax(2)

@@ -1,7 +1,7 @@
 """Networks from plans and from weights files."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -9,15 +9,21 @@ import torch
 from torch_hosvd import weights
 from torch_hosvd.learned.network import Network, Plan
 from torch_hosvd.learned.steps import Steps
-from torch_hosvd.legacy import version1
-from torch_hosvd.legacy.network import steps as first
 from torch_hosvd.names import PRESETS
 
-# Stored weights name their architecture, so none that was released may leave this table, or change.
-ARCHITECTURES: dict[str, type[Network]] = {"v1": first.Steps, "v2": Steps}
 KIND = "shrinkage weights"
 FORMAT_VERSION = 5  # of weights files, training checkpoints and state_dicts
 SHIPPED = weights.FOLDER / "shrinkage.safetensors"
+
+
+def _first_architecture(plan: Plan) -> Network:
+    from torch_hosvd.legacy.network import steps
+
+    return steps.Steps.from_plan(plan)
+
+
+# Stored weights name their architecture, so none that was released may leave this table, or change.
+ARCHITECTURES = {"v1": _first_architecture, "v2": Steps.from_plan}
 
 
 def build(plan: Plan, preset: str | None = None, source: object = "The plan") -> Network:
@@ -34,12 +40,19 @@ def build(plan: Plan, preset: str | None = None, source: object = "The plan") ->
             f"{source} holds weights for the presets {', '.join(PRESETS[:held])} only, and not for "
             f"{preset}. Choose one of those, or train with --preset {preset}."
         )
-    return ARCHITECTURES[architecture].from_plan(first_steps(plan, count))
+    return ARCHITECTURES[architecture](first_steps(plan, count))
 
 
 def first_steps(plan: Plan, count: int) -> Plan:
     """The plan of no more than ``count`` steps."""
     return plan | {"steps": plan["steps"][:count]}
+
+
+def first_plan(names: Iterable[str] | None = None, prefix: str = "") -> Plan:
+    """The plan that version 1 did not store: all of it, or that of the tensors of these names."""
+    from torch_hosvd.legacy import version1
+
+    return version1.plan() if names is None else version1.plan_of(names, prefix)
 
 
 def save_network(path: str | os.PathLike[str], network: Network, info: Mapping[str, Any]) -> None:
@@ -51,7 +64,7 @@ def load_network(path: str | os.PathLike[str], preset: str | None = None) -> Net
     """Read the steps of one preset from a file, or all that it has, with frozen parameters."""
     tensors, info, version = weights.load(path, KIND, FORMAT_VERSION)
     try:
-        network = build(version1.plan_of(tensors) if version == 1 else info["plan"], preset, path)
+        network = build(first_plan(tensors) if version == 1 else info["plan"], preset, path)
         if torch.get_default_dtype().itemsize < 4:  # which would round the weights
             network.float()
         network.unpack(tensors)

@@ -3,20 +3,20 @@
 import functools
 import json
 import os
+import warnings
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd.backends import Backend
 from torch_hosvd.core.denoiser import StagedDenoiser
-from torch_hosvd.learned import bands, blind, blotches, files
+from torch_hosvd.learned import blind, files
 from torch_hosvd.learned.network import Network, Plan
-from torch_hosvd.legacy import version1
 from torch_hosvd.names import PRESETS
 from torch_hosvd.noise.map import NoiseMap
-from torch_hosvd.noise.measure import is_measurable, measure, measure_stack
-from torch_hosvd.ops.checks import check_choice, check_values, has_values
+from torch_hosvd.ops.checks import check_choice
+from torch_hosvd.pipeline.steps import Method
 
 
 class LearnedHOSVD(StagedDenoiser):
@@ -26,8 +26,8 @@ class LearnedHOSVD(StagedDenoiser):
     sigma and any number of channels. They are frozen until you call ``requires_grad_()``. Called without
     a sigma, it maps the noise as :func:`denoise` does.
 
-    A state_dict carries the plan of its network. Loading one of another plan replaces ``steps``, so
-    make an optimiser after loading.
+    A state_dict carries the plan of its network. Loading one whose tensors have other shapes replaces
+    the parameters, and an optimiser must then be made again.
 
     Args:
         preset: ``"fast"``, ``"balanced"`` or ``"best"``: one, two or three stages.
@@ -62,67 +62,55 @@ class LearnedHOSVD(StagedDenoiser):
     def _channel_basis(self, noisy: Tensor) -> Tensor:
         return self.steps.channel_basis(noisy if self.basis_gradient else noisy.detach())
 
-    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
-        return self.steps(noisy, self._engine(noisy, level), level)
+    @property
+    def _stages(self) -> Network:  # type: ignore[override]
+        return self.steps
 
-    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        if not self._has_bands(x):
-            return super()._eager(x, sigma)
-        check_values(x.detach(), None if sigma is None else sigma.detach())
-        step = len(x) if self._along else 1
-        sigmas = [None] * (len(x) // step) if sigma is None else sigma.split(step)
-        with ops.full_precision(x):
-            return torch.cat(list(map(self._in_subspace, x.split(step), sigmas)))
+    def _method(self) -> Method:
+        takes_subspace = self.steps.takes_subspace
+        return (
+            super()
+            ._method()
+            ._replace(remove_mapped=self._remove_mapped, takes_subspace=takes_subspace)
+        )
 
-    def _has_bands(self, x: Tensor) -> bool:
-        real = x.numel() > 0 and has_values(x)
-        return x.shape[1] > bands.FEW and real and self.steps.takes_subspace
+    def _remove_mapped(self, x: Tensor, noise: NoiseMap, stack_axis: str) -> Tensor:
+        def engine(noisy: Tensor, stack_axis: str) -> Backend:
+            return self._engine(noisy, stack_axis=stack_axis)
 
-    def _in_subspace(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        """Denoise one image or one stack of many channels."""
-        wide = x.to(torch.promote_types(x.dtype, torch.float32))
-        if sigma is None:
-            space = bands.Subspace.of(wide)
-            return space.restored(wide, self._blind(space.components(wide))).to(x.dtype)
-        unit = sigma.mean((0, 2, 3), keepdim=True).expand(1, x.shape[1], 1, 1)
-        level = (sigma / torch.where(unit > 0, unit, 1)).sum(1, keepdim=True)
-        level = level / (unit > 0).sum().clamp_min(1)
-        space = bands.Subspace.of(wide, unit)
-        result = space.restored(wide, self._in_noise_units(space.components(wide), level))
-        return torch.where(sigma > 0, result.to(x.dtype), x)
-
-    def _blind(self, x: Tensor) -> Tensor:
-        if not is_measurable(x):
-            return super()._blind(x)
-        return self._mapped(x, (measure_stack if self._along else measure)(x).map)
-
-    def _mapped(self, x: Tensor, noise: NoiseMap, strength: float = 1.0) -> Tensor:
-        """Remove the noise that a map describes, times ``strength``, from ``(B, C, H, W)``."""
-        own = self._on_stack(blind.helpful_axis(x, noise) if self._along == "Z" else self._along)
-
-        def network(noisy: Tensor, level: Tensor, features: Tensor) -> Tensor:
-            return self.steps(noisy, own._engine(noisy), level, features)
-
-        with ops.full_precision(x):
-            dtype, stacked = self._working_dtype(x, x), bool(self._along)
-            noise, limits = noise.times(strength), blind.limits_of(x, stacked)
-            result = blind.remove_noise(network, x, noise, limits, dtype, stacked)
-            if further := self.steps.for_blotches:
-                backend = self._on_stack("")._engine(x)
-                result = blotches.weakened(further, x, result, noise, limits, dtype, backend)
-            return result.to(x.dtype)
+        return blind.remove_noise(
+            self.steps, engine, x, noise, self._working_dtype(x, x), stack_axis
+        )
 
     def _hold(self, network: Network) -> None:
         self.steps = network
         self._plan = json.dumps(network.plan, sort_keys=True)  # as text, which tracers can record
 
     def _adopt(self, plan: Plan) -> None:
-        """Make room for weights of that plan. A network that they fit is kept, with its parameters."""
-        own = json.loads(self._plan)
-        if files.first_steps(plan, len(own["steps"])) != files.first_steps(own, len(plan["steps"])):
-            like = next(self.steps.parameters())
-            network = files.build(plan, self.preset, "The state_dict").to(like)
-            self._hold(network.requires_grad_(like.requires_grad).train(self.training))
+        """Make room for weights of that plan, keeping the ``Parameter`` objects if their shapes fit."""
+        held = json.loads(self._plan)
+        if files.first_steps(plan, len(held["steps"])) == files.first_steps(
+            held, len(plan["steps"])
+        ):
+            return
+        old = dict(self.steps.named_parameters())
+        like = next(iter(old.values()))
+        network = files.build(plan, self.preset, "The state_dict").to(like)
+        network.requires_grad_(like.requires_grad).train(self.training)
+        if [(k, x.shape) for k, x in network.named_parameters()] == [
+            (k, x.shape) for k, x in old.items()
+        ]:
+            for name, parameter in old.items():
+                owner, _, attribute = name.rpartition(".")
+                setattr(network.get_submodule(owner), attribute, parameter)
+        elif any(parameter.requires_grad for parameter in old.values()):
+            warnings.warn(
+                "This state_dict is of a network with other shapes, so LearnedHOSVD's parameters were "
+                "replaced. An optimiser that holds the old ones no longer trains it: make the "
+                "optimiser again, after loading.",
+                stacklevel=2,
+            )
+        self._hold(network)
 
     def get_extra_state(self) -> Tensor:
         """The plan, as bytes of JSON. It is a tensor so that safetensors can hold a state_dict."""
@@ -140,7 +128,7 @@ class LearnedHOSVD(StagedDenoiser):
                 f"{files.FORMAT_VERSION} that this release reads. Upgrade torch-hosvd."
             )
         if version == 1:
-            plan = version1.plan_of(state, f"{prefix}steps.")
+            plan = files.first_plan(state, f"{prefix}steps.")
             state[f"{prefix}_extra_state"] = _as_bytes(json.dumps(plan))
         if f"{prefix}format_version" in state:
             state[f"{prefix}format_version"] = torch.tensor(files.FORMAT_VERSION)
@@ -157,15 +145,26 @@ class LearnedHOSVD(StagedDenoiser):
     @classmethod
     def _from_recipe(cls, _plan: str | None = None, **arguments: Any) -> Self:
         denoiser = cls(**arguments)
-        denoiser._adopt(version1.plan() if _plan is None else json.loads(_plan))
+        denoiser._adopt(files.first_plan() if _plan is None else json.loads(_plan))
         return denoiser
 
 
-@functools.cache
-def shipped(preset: str, device: torch.device) -> LearnedHOSVD:
-    """The shared, frozen denoiser of a preset."""
+def frozen(
+    preset: str, device: torch.device, weights: str | os.PathLike[str] | None = None
+) -> LearnedHOSVD:
+    """A frozen denoiser that calls share. A weights file is read again once it has changed."""
+    if weights is None or not os.path.isfile(weights):
+        return _cached(preset, device, None if weights is None else os.fspath(weights), None)
+    status = os.stat(weights)
+    return _cached(preset, device, os.path.abspath(weights), (status.st_ino, status.st_mtime_ns))
+
+
+@functools.lru_cache(maxsize=16)
+def _cached(
+    preset: str, device: torch.device, weights: str | None, _identity: object
+) -> LearnedHOSVD:
     with torch.inference_mode(False), torch.device("cpu"):  # it outlives this call
-        return LearnedHOSVD(preset).to(device)
+        return LearnedHOSVD(preset, weights=weights).to(device)
 
 
 def _as_bytes(text: str) -> Tensor:

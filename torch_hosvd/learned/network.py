@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from torch_hosvd.backends import Backend
 
-#: A JSON object with all that weights mean nothing without. "architecture" names the code that reads
+#: The configuration that is stored with weights, as a JSON object.
+#: "architecture" names the code that reads
 #: the rest, and "steps" lists the settings of each step. The n-th preset runs the first n steps.
 Plan = dict[str, Any]
 
@@ -17,12 +18,12 @@ class Network(nn.Module):
 
     @property
     def takes_subspace(self) -> bool:
-        """Whether it is given many channels as ``bands.Subspace``. Older weights keep their results."""
+        """Whether many channels reach it as their subspace. Older weights keep their results."""
         return False
 
     @property
-    def for_blotches(self) -> list[Any]:
-        """The steps for ``blotches.weakened``, if it has any."""
+    def multiscale_steps(self) -> list[Any]:
+        """The steps for ``multiscale.correct``, if it has any."""
         return []
 
     @classmethod
@@ -48,8 +49,8 @@ class Network(nn.Module):
     ) -> Tensor:
         """Denoise as ``Denoiser._denoise`` does.
 
-        Measured noise comes in parts that fit the memory, with a ``level`` for each channel and the
-        ``features`` of ``context.describe``.
+        Mapped noise comes in parts that fit the memory, with a ``level`` for each channel and the
+        ``features`` of ``conditioning.condition``.
         """
         raise NotImplementedError
 

@@ -1,4 +1,4 @@
-"""A small U-Net that mends what a stage got wrong, from what the stage removed."""
+"""A small U-Net that corrects a stage's estimate, given what the stage removed."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,17 +8,17 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torch_hosvd.backends import Backend
-from torch_hosvd.learned.context import CLIPPING, NOISE
+from torch_hosvd.learned.conditioning import CLIPPING, NOISE
 from torch_hosvd.ops import box, halved
 from torch_hosvd.ops.convolution import ABS, RELU, Epilogue
 from torch_hosvd.ops.slots import SLOTS, in_slots, squashed
 
 CELL = 8  # pixels along a side of the coarsest level's cell
 _BANDS = 3
-KIND = 8  # the unit of the weights for stacks, which so learn as fast as the many others
+STACK_GAIN = 8  # scales the few weights for stacks, so that they learn as fast as the many others
 
 
-class Shape(NamedTuple):
+class RefinerConfig(NamedTuple):
     """The features at a half, a quarter and an eighth of the resolution, and the blocks there.
 
     Attributes:
@@ -35,7 +35,7 @@ class Shape(NamedTuple):
     fine_blocks: int = 0
 
 
-class Features(NamedTuple):
+class FeatureMaps(NamedTuple):
     """What one refiner hands on to the next, at a half and a quarter of the resolution."""
 
     fine: Tensor
@@ -96,17 +96,21 @@ class Refiner(nn.Module):
     than 4 sigma.
 
     Args:
-        shape: Its widths and depth.
-        before: The shape of the refiner before it, whose result and features it then reads too.
+        config: Its widths and depth.
+        before: The config of the refiner before it, whose result and features it then reads too.
         stacks: Whether it has weights for stacks, and more for volumes.
         compares: Whether it reads a third image, even with no refiner before it.
     """
 
     def __init__(
-        self, shape: Shape, before: Shape | None, stacks: bool = False, compares: bool = False
+        self,
+        config: RefinerConfig,
+        before: RefinerConfig | None,
+        stacks: bool = False,
+        compares: bool = False,
     ) -> None:
         super().__init__()
-        fine, middle, coarse, blocks, middle_blocks, fine_blocks = shape
+        fine, middle, coarse, blocks, middle_blocks, fine_blocks = config
         pixels, bands = SLOTS * 4 * (3 if before or compares else 2), SLOTS * (_BANDS + CLIPPING)
         self.filters = Layer(pixels, fine, bias=False)
         self.wide_filters = Layer(bands, fine, 1, 0.3, bias=False)
@@ -152,14 +156,14 @@ class Refiner(nn.Module):
     @torch.no_grad()
     def inherit(self, other: "Refiner") -> None:
         """Take the weights of a refiner of the same widths. What that one lacks does nothing yet."""
-        own, known = self.state_dict(), other.state_dict()
-        for name, weight in own.items():
-            if name.startswith("carried") or (name not in known and ".second." in name):
+        weights, inherited = self.state_dict(), other.state_dict()
+        for name, weight in weights.items():
+            if name.startswith("carried") or (name not in inherited and ".second." in name):
                 weight.zero_()
-            elif name in known and known[name].shape == weight.shape:
-                weight.copy_(known[name])
-            elif name in known:  # it reads one image more
-                given = known[name].unflatten(1, (SLOTS, -1))
+            elif name in inherited and inherited[name].shape == weight.shape:
+                weight.copy_(inherited[name])
+            elif name in inherited:  # it reads one image more
+                given = inherited[name].unflatten(1, (SLOTS, -1))
                 weight.zero_().unflatten(1, (SLOTS, -1)).narrow(2, 0, given.shape[2]).copy_(given)
 
     def forward(
@@ -168,14 +172,14 @@ class Refiner(nn.Module):
         estimate: Tensor,
         pilot: Tensor | None,
         level: Tensor | None,
-        context: Tensor | None,
-        carried: Features | None,
+        features: Tensor | None,
+        carried: FeatureMaps | None,
         backend: Backend,
-    ) -> tuple[Tensor, Features]:
+    ) -> tuple[Tensor, FeatureMaps]:
         """Improve a stage's ``estimate`` of ``(B, C, H, W)``, whose sides are multiples of ``CELL``."""
         dtype, half = backend.network_dtype(noisy), halved(estimate)
         pixels = backend.differences(noisy, estimate, box(half, 3), pilot, level, dtype)
-        bands = in_slots(_bands(half, halved(noisy - estimate), level, context), dtype, 1)
+        bands = in_slots(_bands(half, halved(noisy - estimate), level, features), dtype, 1)
 
         responses = self.wide_filters(
             F.interpolate(bands, scale_factor=2, mode="bilinear"), backend
@@ -183,14 +187,14 @@ class Refiner(nn.Module):
         responses = self.filters(pixels, backend, skip=responses)
         x = self.entry(pixels, backend, activation=ABS)
         y = self.wide_entry(bands, backend, activation=ABS)
-        if context is not None:
-            y = self.context(in_slots(context.narrow(2, 0, NOISE), dtype, 1), backend, skip=y)
+        if features is not None:
+            y = self.context(in_slots(features.narrow(2, 0, NOISE), dtype, 1), backend, skip=y)
         if carried is not None:
             x = self.carried_fine(carried.fine, backend, skip=x)
             y = self.carried_middle(carried.middle, backend, skip=y)
         if hasattr(self, "by_kind") and (backend.stack_axis or backend.needs_gradient):
             stack, volume = self.by_kind.unbind(0)
-            offsets = KIND * (
+            offsets = STACK_GAIN * (
                 stack * bool(backend.stack_axis) + volume * (backend.stack_axis == "Z")
             )
             for_gains, for_x, for_y = (
@@ -205,10 +209,10 @@ class Refiner(nn.Module):
         y = self.more_rising(y, backend)
         x = self.more_fine(self.from_middle(y, backend, pixel_shuffle=True, skip=x), backend)
         change = self.exit(self.gains(x, backend, gate=responses), backend)
-        return backend.corrected(estimate, change, level), Features(x, y)
+        return backend.corrected(estimate, change, level), FeatureMaps(x, y)
 
 
-def _bands(half: Tensor, removed: Tensor, level: Tensor | None, context: Tensor | None) -> Tensor:
+def _bands(half: Tensor, removed: Tensor, level: Tensor | None, features: Tensor | None) -> Tensor:
     """Differences between wide means, and the clipping: ``(B, C, N, H/4, W/4)``.
 
     ``half`` and ``removed`` are the estimate and what it removed, at half their size.
@@ -219,6 +223,6 @@ def _bands(half: Tensor, removed: Tensor, level: Tensor | None, context: Tensor 
     bands = torch.stack(wide, dim=2)
     if level is not None:
         bands = bands / halved(halved(level)).unsqueeze(2)
-    if context is None:
+    if features is None:
         return F.pad(squashed(bands), (0, 0, 0, 0, 0, CLIPPING))
-    return squashed(torch.cat([bands, context.narrow(2, NOISE, CLIPPING)], 2))
+    return squashed(torch.cat([bands, features.narrow(2, NOISE, CLIPPING)], 2))

@@ -1,8 +1,8 @@
-"""The network: steps of a stage and a refiner each, which take the noise's level and context."""
+"""The network: steps of a stage and a refiner each, which take the noise's level and features."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +10,11 @@ from torch.nn import functional as F
 
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends import Backend
-from torch_hosvd.learned import context, network
+from torch_hosvd.learned import conditioning, network
+from torch_hosvd.learned.config import StepConfig
 from torch_hosvd.learned.fusion import Fusion
-from torch_hosvd.learned.refiner import CELL, Features, Refiner, Shape
-from torch_hosvd.noise.map import CELL as CONTEXT_CELL
+from torch_hosvd.learned.refiner import CELL, FeatureMaps, Refiner, RefinerConfig
+from torch_hosvd.noise.map import CELL as FEATURE_CELL
 from torch_hosvd.ops.slots import SLOTS
 from torch_hosvd.stage import Nearest, Stage
 from torch_hosvd.stage.learned import LearnedRule
@@ -26,56 +27,34 @@ STACK_PART = 8  # a part of a stack has all its frames, and this many times the 
 REFINED = 1 << 18  # pixels of a stack that a refiner takes at once
 
 
-class Plan(NamedTuple):
-    """One step's part of a network's plan."""
-
-    patch_size: int
-    group_size: int
-    radius: int
-    stride: int
-    shift: int
-    matched_channels: int
-    prior: Sequence[float]  # see LearnedRule
-    refiner: Sequence[int]  # see Shape
-    stacks: bool = False  # whether it has weights that adapt it to stacks
-    blotches: int = 0  # the steps like it that it holds for blotches.py: only a first one has any
-    blotch_refiner: Sequence[int] = ()  # their Shape, if they also read the noisy image
-
-    def stored(self) -> dict[str, Any]:
-        """Its fields, but for those that were added later and are not in use."""
-        return {k: v for k, v in self._asdict().items() if v or k not in self._field_defaults}
-
-
-#: The plan of networks that are trained from scratch.
-PLANS = (
-    Plan(8, 12, 9, 6, 0, 1, [300.0, 7.0], [32, 48, 64, 1], stacks=True),
-    Plan(7, 24, 19, 6, 3, 2, [20.0, 0.3], [48, 64, 96, 4, 1, 1], stacks=True),
-    Plan(6, 32, 27, 4, 1, 3, [20.0, 0.3], [48, 64, 96, 5, 2, 3], stacks=True),
-)
+Plan = StepConfig  # the name in pickles
 
 
 class Step(nn.Module):
     """A stage with a learned rule, and the refiner that follows it."""
 
-    def __init__(self, plan: Plan, before: Plan | None, compares: bool = False) -> None:
+    def __init__(self, plan: StepConfig, before: StepConfig | None, compares: bool = False) -> None:
         super().__init__()
         self.plan = plan
         guided = before is not None
-        settings = plan.patch_size, plan.group_size, guided, plan.prior, context.NOISE
+        settings = plan.patch_size, plan.group_size, guided, plan.prior, conditioning.NOISE
         self.rule = LearnedRule(*settings)
-        shapes = Shape(*plan.refiner), Shape(*before.refiner) if before else None
-        self.refiner = Refiner(*shapes, plan.stacks, compares)
+        configs = RefinerConfig(*plan.refiner), RefinerConfig(*before.refiner) if before else None
+        self.refiner = Refiner(*configs, plan.stacks, compares)
         if plan.stacks:
             self.stack_offsets, self.fusion = LearnedRule(*settings), Fusion()
-        if plan.blotches:
-            self.blotches = self._for_blotches()
+        if plan.multiscale_steps:  # under the name that stored weights have for them
+            self.blotches = self._new_multiscale_steps()
 
-    def with_blotches(self, count: int) -> nn.Module:
-        """Its steps for blotches. If it has none, it gets that many deeper copies of itself."""
-        if not self.plan.blotches:
-            deeper = Shape(*self.plan.refiner)._replace(middle_blocks=1, fine_blocks=1)
-            self.plan = self.plan._replace(blotches=count, blotch_refiner=list(deeper))
-            self.blotches, generator = self._for_blotches(), torch.Generator().manual_seed(0)
+    def with_multiscale_steps(self, count: int) -> nn.Module:
+        """Its multiscale steps. If it has none, it gets that many deeper copies of itself."""
+        if not self.plan.multiscale_steps:
+            deeper = RefinerConfig(*self.plan.refiner)._replace(middle_blocks=1, fine_blocks=1)
+            self.plan = self.plan._replace(multiscale_steps=count, multiscale_refiner=list(deeper))
+            self.blotches, generator = (
+                self._new_multiscale_steps(),
+                torch.Generator().manual_seed(0),
+            )
             for copy in self.blotches:
                 assert isinstance(copy, Step)
                 copy.refiner.reset_parameters(generator)
@@ -83,12 +62,17 @@ class Step(nn.Module):
                 copy.rule.load_state_dict(self.rule.state_dict())
         return self.blotches.to(self.refiner.exit.weight)
 
-    def _for_blotches(self) -> nn.ModuleList:
-        shape = self.plan.blotch_refiner
+    def _new_multiscale_steps(self) -> nn.ModuleList:
+        refiner = self.plan.multiscale_refiner
         plan = self.plan._replace(
-            refiner=shape or self.plan.refiner, stacks=False, blotches=0, blotch_refiner=()
+            refiner=refiner or self.plan.refiner,
+            stacks=False,
+            multiscale_steps=0,
+            multiscale_refiner=(),
         )
-        return nn.ModuleList(Step(plan, None, bool(shape)) for _ in range(self.plan.blotches))
+        return nn.ModuleList(
+            Step(plan, None, bool(refiner)) for _ in range(self.plan.multiscale_steps)
+        )
 
     @property
     def rules(self) -> list[LearnedRule]:
@@ -111,8 +95,8 @@ class Step(nn.Module):
             rule = rule.moved(self.stack_offsets, float(bool(backend.stack_axis)))
         grouping = Nearest(plan.group_size, plan.radius, channels=plan.matched_channels)
         stage = Stage(plan.patch_size, plan.stride, grouping, rule, plan.shift, pedestal=0.0)
-        told = None if features is None else features.narrow(2, 0, context.NOISE)
-        return stage(noisy, backend, pilot, level, told)
+        noise_features = None if features is None else features.narrow(2, 0, conditioning.NOISE)
+        return stage(noisy, backend, pilot, level, noise_features)
 
     def refined(
         self,
@@ -121,33 +105,35 @@ class Step(nn.Module):
         pilot: Tensor | None,
         level: Tensor | None,
         features: Tensor | None,
-        carried: Features | None,
+        carried: FeatureMaps | None,
         backend: Backend,
-    ) -> tuple[Tensor, Features]:
+    ) -> tuple[Tensor, FeatureMaps]:
         """The refiner's result and features. A stack's frames go through it a few at a time."""
         step = max(1, REFINED // noisy.shape[2:].numel()) if backend.stack_axis else len(noisy)
-        slots, found = -(-noisy.shape[1] // SLOTS), []
+        slots, outputs = -(-noisy.shape[1] // SLOTS), []
         for first in range(0, len(noisy), step):
             given = (noisy, estimate, pilot, level, features)
-            own = [x if x is None else x[first : first + step] for x in given]
-            known = carried and Features(
+            inputs_of_run = [x if x is None else x[first : first + step] for x in given]
+            carried_of_run = carried and FeatureMaps(
                 *(x[first * slots : (first + step) * slots] for x in carried)
             )
-            inputs = *own, known, backend
+            inputs = *inputs_of_run, carried_of_run, backend
             result, new = (
                 tiling.recomputed(self.refiner, *inputs)
                 if backend.recompute
                 else self.refiner(*inputs)
             )
-            found.append((result, *new))
-        result, *new = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+            outputs.append((result, *new))
+        result, *new = (
+            outputs[0] if len(outputs) == 1 else map(torch.cat, zip(*outputs, strict=True))
+        )
         if self.plan.stacks and backend.stack_axis:
             few = range(0, len(noisy), 2 * step)
             runs = (range(first, min(first + few.step, len(noisy))) for first in few)
             result = torch.cat([self.fusion(noisy, result, level, run, backend) for run in runs])
         elif self.plan.stacks and backend.needs_gradient:  # so that every parameter gets one
             result = result + 0 * sum(weight.sum() for weight in self.fusion.parameters())
-        return result, Features(*new)
+        return result, FeatureMaps(*new)
 
 
 class Steps(nn.ModuleList, network.Network):
@@ -160,7 +146,7 @@ class Steps(nn.ModuleList, network.Network):
 
     @classmethod
     def from_plan(cls, plan: network.Plan) -> Self:
-        plans = [Plan(**own) for own in plan["steps"]]
+        plans = [StepConfig.from_stored(step) for step in plan["steps"]]
         return cls(map(Step, plans, [None, *plans]))
 
     @property
@@ -172,8 +158,8 @@ class Steps(nn.ModuleList, network.Network):
         return self[0].plan.stacks
 
     @property
-    def for_blotches(self) -> list[Any]:
-        return list(self[0].blotches) if self[0].plan.blotches else []
+    def multiscale_steps(self) -> list[Any]:
+        return list(self[0].blotches) if self[0].plan.multiscale_steps else []
 
     def channel_basis(self, noisy: Tensor) -> Tensor:
         return ops.principal_basis(noisy, lag=2)
@@ -196,7 +182,9 @@ class Steps(nn.ModuleList, network.Network):
         results = tiling.in_turn(job, parts(noisy, bool(backend.stack_axis)))
         result = tiling.stitch(results, torch.empty_like(noisy))
         if backend.needs_gradient:  # so that every parameter gets one
-            result = result + 0 * sum(p.sum() for s in self.for_blotches for p in s.parameters())
+            result = result + 0 * sum(
+                p.sum() for s in self.multiscale_steps for p in s.parameters()
+            )
         return result
 
     def _part(
@@ -205,15 +193,14 @@ class Steps(nn.ModuleList, network.Network):
         height, width = noisy.shape[2:]
         noisy = in_whole_cells(noisy, CELL)
         if level is not None:
-            level = in_whole_cells(level, CELL).clamp_min(context.LEAST_LEVEL)
+            level = in_whole_cells(level, CELL).clamp_min(conditioning.LEAST_LEVEL)
         if features is None and backend.needs_gradient:  # so that every parameter gets a gradient
-            cells = (n // CONTEXT_CELL for n in noisy.shape[2:])
-            features = noisy.new_zeros(*noisy.shape[:2], context.NOISE + context.CLIPPING, *cells)
+            features = conditioning.for_given_sigma(noisy)
         elif features is not None:
-            features = in_whole_cells(features.flatten(1, 2), CELL // CONTEXT_CELL)
+            features = in_whole_cells(features.flatten(1, 2), CELL // FEATURE_CELL)
             features = features.unflatten(1, (noisy.shape[1], -1))
         pilot: Tensor | None = None
-        carried: Features | None = None
+        carried: FeatureMaps | None = None
         for step in self:
             estimate = step.stage(noisy, backend, pilot, level, features)
             pilot, carried = step.refined(noisy, estimate, pilot, level, features, carried, backend)

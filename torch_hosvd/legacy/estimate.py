@@ -1,17 +1,20 @@
 """What a gauge of version 1 was trained to serve: the choice of one of four kinds of noise."""
 
 import dataclasses
+import os
 
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import ops, weights
 from torch_hosvd.legacy import drawings, gauge
-from torch_hosvd.noise import blocks, brightness, spectrum
+from torch_hosvd.noise import blocks, level_function, spectrum, stated
+from torch_hosvd.noise.block_statistics import LEAST_BLOCKS, BlockStatistics
+from torch_hosvd.noise.block_statistics import covariance as _covariance
+from torch_hosvd.noise.estimate import NoiseEstimate
+from torch_hosvd.noise.estimators.network import files
+from torch_hosvd.noise.estimators.patch_pca import estimate_sigma, flat_areas
 from torch_hosvd.noise.model import NoiseModel
-from torch_hosvd.noise.sigma import estimate_sigma, flat_areas
-from torch_hosvd.noise.survey import LEAST_BLOCKS, Survey
-from torch_hosvd.noise.survey import covariance as _covariance
 from torch_hosvd.ops.checks import check_values
 
 # Noise is white below this unevenness of its spectrum. Texture can raise it to the second figure,
@@ -21,12 +24,23 @@ CAMERA_GAIN = 1.4  # real cameras' noise reads low; fitted to the PolyU pairs
 CHROMA_GAIN = 1.4  # overstating colour noise pays, on the simulated camera too
 
 
+class FirstEstimator:
+    """A gauge file of version 1 as an ``Estimator``. It takes one image, or one stack."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.network = gauge.load(weights.load(path, files.KIND, 1).tensors)
+
+    def __call__(self, x: Tensor, sample: Tensor | None = None) -> NoiseEstimate:
+        frames = x if sample is None else sample
+        return stated.from_model(estimate_noise(frames[len(frames) // 2], self.network), x)
+
+
 @torch.no_grad()
 def estimate_noise(image: Tensor, network: gauge.Gauge) -> NoiseModel:
     """Model the noise of a floating ``(C, H, W)`` image."""
     check_values(image.unsqueeze(0))
     with torch.autocast("cpu", enabled=False):
-        survey = Survey.of(image)
+        survey = BlockStatistics.of(image)
         if min(image.shape[1:]) >= blocks.SIDE:
             flat = ops.patch_view(flat_areas(survey.pixels), blocks.SIDE, blocks.STRIDE)
             coefficients = blocks.transform(survey.pixels).flatten(0, 2)
@@ -37,7 +51,7 @@ def estimate_noise(image: Tensor, network: gauge.Gauge) -> NoiseModel:
         return _model(survey, image, network)
 
 
-def _model(survey: Survey, image: Tensor, network: gauge.Gauge) -> NoiseModel:
+def _model(survey: BlockStatistics, image: Tensor, network: gauge.Gauge) -> NoiseModel:
     typical, variances, smooth = survey.frequencies()
     unevenness = _unevenness(variances)
     white, expected = unevenness < UNEVEN, variances
@@ -82,7 +96,7 @@ def _unevenness(variances: Tensor) -> float:
     return float(means.max() / means.min().clamp_min(1e-20))
 
 
-def _white(survey: Survey, image: Tensor, covariance: Tensor) -> NoiseModel:
+def _white(survey: BlockStatistics, image: Tensor, covariance: Tensor) -> NoiseModel:
     """Spatially white noise, given its covariance in the smooth blocks of the survey."""
     curves = survey.curves()
     if not any(curve.varies for curve in curves):
@@ -102,12 +116,14 @@ def _white(survey: Survey, image: Tensor, covariance: Tensor) -> NoiseModel:
         return NoiseModel("poisson", deviations.square().diag().tolist(), gains, floors)
 
     relative = (survey.coefficients.square() / typical.unsqueeze(1))[:, typical > 1e-14].mean(1)
-    curve = brightness.measure(relative, survey.means.mean(1))
+    curve = level_function.measure(relative, survey.means.mean(1))
     covariance = correlation * deviations.outer(deviations)
-    return _with_curve("white", covariance, survey, curve.brightness, curve.variance.sqrt())
+    return _with_curve("white", covariance, survey, curve.intensity, curve.variance.sqrt())
 
 
-def _with_coarse_chroma(model: NoiseModel, survey: Survey, network: gauge.Gauge) -> NoiseModel:
+def _with_coarse_chroma(
+    model: NoiseModel, survey: BlockStatistics, network: gauge.Gauge
+) -> NoiseModel:
     """JPEG can leave luma noise white and chroma noise coarse. The latter then gets a camera's sigma."""
     basis = ops.dct_basis(3, survey.coefficients)
     energies = (basis.mT[1:] @ survey.coefficients).square().mean(1)
@@ -121,7 +137,7 @@ def _with_coarse_chroma(model: NoiseModel, survey: Survey, network: gauge.Gauge)
     return dataclasses.replace(model, covariance=((basis * variances) @ basis.mT).tolist())
 
 
-def _camera(survey: Survey, reading: gauge.Reading) -> NoiseModel:
+def _camera(survey: BlockStatistics, reading: gauge.Reading) -> NoiseModel:
     channels = survey.pixels.shape[1]
     means = ops.patch_view(survey.pixels, blocks.SIDE, blocks.STRIDE).mean((3, 4, 5)).flatten()
     flat = ops.patch_view(flat_areas(survey.pixels), blocks.SIDE, blocks.STRIDE).sum((3, 4, 5))
@@ -147,7 +163,7 @@ def _camera(survey: Survey, reading: gauge.Reading) -> NoiseModel:
 
 
 def _with_curve(
-    kind: str, covariance: Tensor, survey: Survey, knots: Tensor, level: Tensor
+    kind: str, covariance: Tensor, survey: BlockStatistics, knots: Tensor, level: Tensor
 ) -> NoiseModel:
     knots = knots.double() * survey.span + survey.offset.mean()
     return NoiseModel(kind, covariance.tolist(), brightness=knots.tolist(), level=level.tolist())

@@ -2,7 +2,7 @@
 
 After a camera's smoothing and JPEG, the flattest blocks hold almost no noise and the rest lies at low
 frequencies, among the picture's own. No fixed statistic separates the two, so this is learned, on
-:func:`torch_hosvd.noise.synthesis.camera`.
+:func:`torch_hosvd.legacy.training.synthesis.camera`.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,6 @@
-"""Models of noise, their estimation from one image, and their synthesis."""
+"""Estimates of noise, the estimators that make them, their stored form, and simulated noise."""
 
+from torch_hosvd.noise.estimators.patch_pca import estimate_sigma
 from torch_hosvd.noise.model import NoiseModel
-from torch_hosvd.noise.sigma import estimate_sigma
 
 __all__ = ["NoiseModel", "estimate_sigma"]

@@ -1,4 +1,4 @@
-"""Words and classical parameters for measured noise. They are for people: denoising reads the map."""
+"""A noise estimate in words and classical parameters. These are for people: denoising reads the map."""
 
 import math
 from typing import Any
@@ -7,50 +7,60 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import ops
-from torch_hosvd.noise import blocks, spectrum, survey
-from torch_hosvd.noise.brightness import Curve
-from torch_hosvd.noise.gauge import Gauge
+from torch_hosvd.noise import block_statistics, blocks, spectrum
+from torch_hosvd.noise.block_statistics import LEAST_BLOCKS, BlockStatistics
+from torch_hosvd.noise.colour import ColourTransform
+from torch_hosvd.noise.estimate import CellStatistics, NoiseEstimate
+from torch_hosvd.noise.level_function import LevelFunction
 from torch_hosvd.noise.map import pixel_variance
-from torch_hosvd.noise.measure import Measurement, is_measurable, measure_stack
 from torch_hosvd.noise.model import KINDS, NoiseModel
-from torch_hosvd.noise.sigma import estimate_sigma
-from torch_hosvd.noise.survey import LEAST_BLOCKS, Survey
-from torch_hosvd.ops.checks import check_values
 
-BINS = 8  # of brightness
-ALIKE = 0.14  # deviations whose logarithms differ by less are called equal
+BINS = 8  # of intensity
+EQUAL_WITHIN = 0.14  # deviations whose logarithms differ by less are called equal
 
 
 @torch.no_grad()
-def estimate_noise(frames: Tensor, gauge: Gauge | None = None) -> NoiseModel:
-    """Map and describe the noise of floating ``(F, C, H, W)``: one image, or frames of one stack."""
-    check_values(frames)
-    image = frames[len(frames) // 2]
-    if not is_measurable(image):
-        return NoiseModel._white(float(estimate_sigma(image)), len(image))
-    found = measure_stack(frames, gauge)
+def to_model(estimate: NoiseEstimate, frames: Tensor) -> NoiseModel:
+    """The stored form of the estimate for ``(F, C, H, W)``: one image, or frames of one stack."""
+    if estimate.model is not None:
+        return estimate.model
+    if estimate.map is None or estimate.cells is None:
+        return NoiseModel._white(summaries(estimate, 1)[0][0], frames.shape[1])
     with torch.autocast("cpu", enabled=False):
-        return _described(Survey.of(image), found)._with_map(found.map)
+        statistics = BlockStatistics.of(frames[len(frames) // 2])
+        return _parameters(statistics, estimate.cells, estimate.map.colour)._with_map(estimate.map)
 
 
-def kinds(found: Measurement) -> list[str]:
+def summaries(estimate: NoiseEstimate, images: int) -> list[tuple[float, str]]:
+    """For each of that many images, the root mean square of its noise, and its kind."""
+    sigma, noise, cells = estimate.sigma, estimate.map, estimate.cells
+    if noise is not None and cells is not None:
+        sigmas = cells.rms(pixel_variance(cells.deviation), noise.colour).flatten().tolist()
+        pairs = list(zip(sigmas, _kinds(cells, noise.colour), strict=True))
+    else:
+        sigmas = sigma.mean((1, 2, 3)).tolist() if isinstance(sigma, Tensor) else [sigma]
+        pairs = [(value, estimate.kind) for value in sigmas]
+    return pairs * images if len(pairs) == 1 else pairs
+
+
+def _kinds(cells: CellStatistics, colour: ColourTransform) -> list[str]:
     """The kind of :class:`NoiseModel` that is nearest to each image's noise."""
-    logs = (found.deviation[:, :, :3] + 1e-20).log()
-    tilt = ((logs[:, :, 1:].mean(2) - logs[:, :, 0]) * found.weight).sum((2, 3)).cpu()
-    tilt = tilt[:, : max(1, int((found.map.axes.unit > 0).sum(1).min()))]
-    level = _by_brightness(found)[1].clamp_min(1e-300).log()
-    varies = level.amax(1) - level.amin(1) > 2.5 * ALIKE
-    rises = varies & (level.amax(1) - level[:, -1] < ALIKE)
-    coloured = (tilt.abs().amax(1) > ALIKE) & found.deviation.flatten(1).any(1).cpu()
-    mixed = varies | (tilt.amax(1) - tilt.amin(1) > ALIKE)
+    logs = (cells.deviation[:, :, :3] + 1e-20).log()
+    tilt = ((logs[:, :, 1:].mean(2) - logs[:, :, 0]) * cells.weight).sum((2, 3)).cpu()
+    tilt = tilt[:, : max(1, int((colour.unit > 0).sum(1).min()))]
+    level = _level_function(cells, colour)[1].clamp_min(1e-300).log()
+    varies = level.amax(1) - level.amin(1) > 2.5 * EQUAL_WITHIN
+    rises = varies & (level.amax(1) - level[:, -1] < EQUAL_WITHIN)
+    coloured = (tilt.abs().amax(1) > EQUAL_WITHIN) & cells.deviation.flatten(1).any(1).cpu()
+    mixed = varies | (tilt.amax(1) - tilt.amin(1) > EQUAL_WITHIN)
     return [KINDS[i] for i in torch.where(coloured, 2 + mixed, rises).tolist()]
 
 
-def _by_brightness(found: Measurement) -> tuple[Tensor, Tensor]:
+def _level_function(cells: CellStatistics, colour: ColourTransform) -> tuple[Tensor, Tensor]:
     """``(B, BINS)`` twice: rising values of the mean over the channels, and the deviation at each."""
-    origin, unit, basis = found.map.axes
-    means = ops.rotate_channels(found.brightness, basis.mT).to(unit) * unit + origin
-    means, weight = means.mean(1).flatten(1), found.weight.flatten(1)
+    origin, unit, basis = colour
+    means = ops.rotate_channels(cells.intensity, basis.mT).to(unit) * unit + origin
+    means, weight = means.mean(1).flatten(1), cells.weight.flatten(1)
     # Bins of equal weight, so that neither a constant border nor a few cells make one.
     order = means.argsort(stable=True)
     rank = torch.empty_like(weight).scatter_(1, order, weight.gather(1, order).cumsum(1))
@@ -58,46 +68,54 @@ def _by_brightness(found: Measurement) -> tuple[Tensor, Tensor]:
     ends = (rank.unsqueeze(1) * BINS - edges, (rank - weight).unsqueeze(1) * BINS - edges)
     weights = ends[0].clamp(0, 1) - ends[1].clamp(0, 1)
     values = (weights @ means.to(weights).unsqueeze(2)).squeeze(2)
-    return values.cpu().double(), found.sigmas(
-        pixel_variance(found.deviation), weights
+    return values.cpu().double(), cells.rms(
+        pixel_variance(cells.deviation), colour, weights
     ).cpu().double()
 
 
-def _described(seen: Survey, found: Measurement) -> NoiseModel:
-    kind, sigma, channels = kinds(found)[0], float(found.sigma()), len(seen.offset)
+def _parameters(
+    statistics: BlockStatistics, cells: CellStatistics, colour: ColourTransform
+) -> NoiseModel:
+    kind, channels = _kinds(cells, colour)[0], len(statistics.offset)
+    sigma = float(cells.rms(pixel_variance(cells.deviation), colour))
     if sigma == 0:
         return NoiseModel._white(0.0, channels)
-    means, deviations = (x[0] for x in _by_brightness(found))
-    varies = deviations.max() > math.exp(2.5 * ALIKE) * deviations.min()
+    means, deviations = (x[0] for x in _level_function(cells, colour))
+    varies = deviations.max() > math.exp(2.5 * EQUAL_WITHIN) * deviations.min()
     fields: dict[str, Any] = {}
     shape = torch.eye(channels, dtype=torch.float64, device="cpu")
-    if len(seen.coefficients) >= LEAST_BLOCKS:
-        typical, variances, smooth = seen.frequencies()
-        held = (10 if kind in ("white", "poisson") else 3) <= blocks.RING
-        own = survey.covariance(smooth[..., held] / variances[held].clamp_min(1e-20).sqrt())
-        values = torch.linalg.eigvalsh(own)
-        shape = own if values[-1] > 1.5 * values[0] else shape
-        if kind == "white" and shape is own and not varies:  # the map holds no covariances
-            sigma = seen.span * float(own.diagonal().mean().sqrt())
+    if len(statistics.coefficients) >= LEAST_BLOCKS:
+        typical, variances, smooth = statistics.frequencies()
+        band = (10 if kind in ("white", "poisson") else 3) <= blocks.RING
+        measured = block_statistics.covariance(
+            smooth[..., band] / variances[band].clamp_min(1e-20).sqrt()
+        )
+        values = torch.linalg.eigvalsh(measured)
+        shape = measured if values[-1] > 1.5 * values[0] else shape
+        if kind == "white" and shape is measured and not varies:  # the map holds no covariances
+            sigma = statistics.span * float(measured.diagonal().mean().sqrt())
         if kind in ("correlated", "camera"):
-            # Texture inflates the low frequencies, and misleads the gauge less.
-            most = 1.1 * (float(found.sigma_at(2)) / seen.span) ** 2 / float(typical.mean())
-            power = spectrum.smoothed(spectrum.from_blocks(variances.clamp_max(most)))
+            # Texture inflates the low frequencies, and misleads the network less.
+            coarse = float(cells.rms(cells.deviation[:, :, 2].square(), colour))
+            ceiling = 1.1 * (coarse / statistics.span) ** 2 / float(typical.mean())
+            power = spectrum.smoothed(spectrum.from_blocks(variances.clamp_max(ceiling)))
             if kind == "correlated":  # the blocks resolve its spectrum more finely than the map
-                sigma = seen.span * float(spectrum.mean_power(power) * typical.mean()) ** 0.5
+                sigma = statistics.span * float(spectrum.mean_power(power) * typical.mean()) ** 0.5
             fields["spectrum"] = (power / spectrum.mean_power(power)).tolist()
 
     if kind == "poisson":
-        gain, floor = _lines(seen, means, deviations)
+        gain, floor = _lines(statistics, means, deviations)
         fields |= {"gain": gain.tolist(), "floor": floor.tolist()}
     elif varies:
         fields |= {"brightness": means.tolist(), "level": (deviations / sigma).tolist()}
     return NoiseModel(kind, (shape / shape.diagonal().mean() * sigma**2).tolist(), **fields)
 
 
-def _lines(seen: Survey, values: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
+def _lines(
+    statistics: BlockStatistics, values: Tensor, deviations: Tensor
+) -> tuple[Tensor, Tensor]:
     """Each channel's own gain and floor, or else one line for all through the map's deviations."""
-    if len(seen.coefficients) >= LEAST_BLOCKS and (lines := seen.lines())[0].any():
+    if len(statistics.coefficients) >= LEAST_BLOCKS and (lines := statistics.lines())[0].any():
         return lines
-    line = Curve(values, deviations.square(), 1).line()
-    return torch.full_like(seen.offset, line[0]), torch.full_like(seen.offset, line[1])
+    line = LevelFunction(values, deviations.square(), 1).line()
+    return torch.full_like(statistics.offset, line[0]), torch.full_like(statistics.offset, line[1])

@@ -1,4 +1,4 @@
-"""Noise as its standard deviation by place, channel and scale, in a form that other frames can share."""
+"""The noise map: a standard deviation by position, intensity, component and wavelet scale."""
 
 import math
 from collections.abc import Sequence
@@ -10,42 +10,50 @@ from torch.nn import functional as F
 
 from torch_hosvd import ops
 from torch_hosvd.noise import pooling
-from torch_hosvd.noise.axes import Axes
+from torch_hosvd.noise.colour import ColourTransform
 
 CELL = 4  # pixels along a side of a cell of the map
 FIELD = 24  # the most points along a side of the field
 #: Each scale's share of a pixel's variance. The last stands for all coarser ones too.
 SHARES = (3 / 4, 3 / 16, 3 / 64, 1 / 64)
+SCALES = len(SHARES)  # of Haar details, from 2 to 16 pixels
 
 
 class NoiseMap(NamedTuple):
-    """For each component and scale, two curves of brightness times a coarse field over the frame.
+    """For each component and scale, two noise level functions times a coarse field over the frame.
+
+    One function takes the component's own intensity, and one the first component's. So a map follows
+    the content, and serves other frames of the same instrument.
 
     Attributes:
-        axes: The components that it speaks of.
+        colour: The transform to the components.
         knots: ``(B, C, K)``, rising values of each component.
         curves: ``(B, C, S, 2K)``, logarithms: at the component's own knots, then at the first one's.
         field: ``(B, C, S, h, w)``, the factors that are left, at the centres of equal parts of the frame.
     """
 
-    axes: Axes
+    colour: ColourTransform
     knots: Tensor
     curves: Tensor
     field: Tensor
 
     @classmethod
-    def fit(cls, axes: Axes, brightness: Tensor, logs: Tensor, frames: int = 1) -> "NoiseMap":
-        """Fit ``(B, C, S, h, w)`` log deviations, in cells of ``(B, C, h, w)`` brightness.
+    def fit(
+        cls, colour: ColourTransform, intensity: Tensor, logs: Tensor, frames: int = 1
+    ) -> "NoiseMap":
+        """Fit ``(B, C, S, h, w)`` log deviations, in cells of ``(B, C, h, w)`` intensity.
 
         The cells may be those of several ``frames``, one below the other, which share the field.
         """
         batch, channels, _, height, width = logs.shape
-        knots = pooling.knots(brightness.flatten(0, 1)).unflatten(0, (batch, channels))
-        hats = ops.precise(_hats(brightness, knots))  # (B·C, 2K, h·w)
+        knots = pooling.knots(intensity.flatten(0, 1)).unflatten(0, (batch, channels))
+        basis = ops.precise(_spline_basis(intensity, knots))  # (B·C, 2K, h·w)
         y = ops.precise(logs).flatten(0, 1)
         mean = y.mean((2, 3), keepdim=True)
         sides = height // frames, width
-        down, across = (_ramps(min(FIELD, (n + 1) // 2), range(n), n, y) for n in sides)
+        down, across = (
+            interpolation_weights(min(FIELD, (n + 1) // 2), range(n), n, y) for n in sides
+        )
         down = down.repeat(1, frames)
 
         def coarse(x: Tensor) -> Tensor:
@@ -53,18 +61,19 @@ class NoiseMap(NamedTuple):
                 (down / down.sum(1, keepdim=True)) @ x @ (across / across.sum(1, keepdim=True)).mT
             )
 
-        def detail(x: Tensor) -> Tensor:  # mostly what the field could not take over
+        def detail(x: Tensor) -> Tensor:  # a high-pass, as the field will take the slow changes
             return (x - 0.8 * (down.mT @ coarse(x) @ across)).flatten(2)
 
-        terms = detail(hats.unflatten(2, (height, width)))
+        terms = detail(basis.unflatten(2, (height, width)))
+        # Penalise slopes, so that intensities with few cells follow their neighbours.
         steps = torch.eye(knots.shape[2], dtype=y.dtype, device=y.device).diff(dim=0)
-        rough = torch.block_diag(steps.mT @ steps, 3 * steps.mT @ steps)
-        ridge = 0.02 * rough + 1e-3 * torch.eye(len(rough), dtype=y.dtype, device=y.device)
+        roughness = torch.block_diag(steps.mT @ steps, 3 * steps.mT @ steps)
+        ridge = 0.02 * roughness + 1e-3 * torch.eye(len(roughness), dtype=y.dtype, device=y.device)
         system = terms @ terms.mT + ridge, terms @ detail(y - mean).mT
         curves = torch.linalg.solve_ex(*map(ops.for_solver, system))[0].mT.to(y.device)
-        field = coarse(y.exp()) / coarse((curves @ hats).view(y.shape).exp())
+        field = coarse(y.exp()) / coarse((curves @ basis).view(y.shape).exp())
         curves, field = (t.float().unflatten(0, (batch, channels)) for t in (curves, field))
-        return cls(axes, knots, curves, field)
+        return cls(colour, knots, curves, field)
 
     def deviation(
         self,
@@ -73,23 +82,23 @@ class NoiseMap(NamedTuple):
         frame: tuple[int, int] | None = None,
     ) -> Tensor:
         """``(B, C, S, h, w)`` for the cells of ``(B, C, H, W)``, at ``corner`` of a ``frame``."""
-        brightness = cell_means(components)
-        (height, width), size = brightness.shape[2:], frame or components.shape[2:]
+        intensity = cell_means(components)
+        (height, width), size = intensity.shape[2:], frame or components.shape[2:]
         down, across = (
-            _ramps(
+            interpolation_weights(
                 points,
                 range(start // CELL, start // CELL + n),
                 math.ceil(length / CELL),
-                brightness,
+                intensity,
             )
             for points, start, n, length in zip(
                 self.field.shape[3:], corner, (height, width), size, strict=True
             )
         )
-        logs = self.curves.flatten(0, 1).to(brightness) @ _hats(
-            brightness, self.knots.to(brightness)
+        logs = self.curves.flatten(0, 1).to(intensity) @ _spline_basis(
+            intensity, self.knots.to(intensity)
         )
-        field = down.mT @ self.field.to(brightness) @ across
+        field = down.mT @ self.field.to(intensity) @ across
         return field * logs.view(field.shape).exp()
 
     def noisy_components(self) -> Tensor:
@@ -108,8 +117,10 @@ class NoiseMap(NamedTuple):
     @classmethod
     def joined(cls, maps: Sequence["NoiseMap"]) -> "NoiseMap":
         """The maps of several batches of one size, as those of one batch."""
-        axes, *rest = zip(*maps, strict=True)
-        return cls(Axes(*map(torch.cat, zip(*axes, strict=True))), *map(torch.cat, rest))
+        colour, *rest = zip(*maps, strict=True)
+        return cls(
+            ColourTransform(*map(torch.cat, zip(*colour, strict=True))), *map(torch.cat, rest)
+        )
 
     def select(self, images: range) -> "NoiseMap":
         """The maps of some images of the batch; a single map serves them all."""
@@ -121,13 +132,15 @@ class NoiseMap(NamedTuple):
                 else x.narrow(0, images.start, len(images))
             )
 
-        return NoiseMap(Axes(*map(pick, self.axes)), *map(pick, self[1:]))
+        return NoiseMap(ColourTransform(*map(pick, self.colour)), *map(pick, self[1:]))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "NoiseMap":
         """The map for images on that device, with the origin and unit in their precision."""
-        origin, unit, basis = self.axes
-        axes = Axes(origin.to(dtype).to(device), unit.to(dtype).to(device), basis.to(device))
-        return NoiseMap(axes, *(x.to(device) for x in self[1:]))
+        origin, unit, basis = self.colour
+        colour = ColourTransform(
+            origin.to(dtype).to(device), unit.to(dtype).to(device), basis.to(device)
+        )
+        return NoiseMap(colour, *(x.to(device) for x in self[1:]))
 
 
 def cell_means(x: Tensor) -> Tensor:
@@ -144,15 +157,31 @@ def pixel_variance(deviation: Tensor) -> Tensor:
     return sum(rest, first)
 
 
-def _hats(brightness: Tensor, knots: Tensor) -> Tensor:
-    own = pooling.hats(brightness.flatten(0, 1), knots.flatten(0, 1)).unflatten(0, knots.shape[:2])
-    return torch.cat([own, own.narrow(1, 0, 1).expand_as(own)], dim=2).flatten(0, 1)
+def _spline_basis(intensity: Tensor, knots: Tensor) -> Tensor:
+    basis = pooling.spline_basis(intensity.flatten(0, 1), knots.flatten(0, 1)).unflatten(
+        0, knots.shape[:2]
+    )
+    return torch.cat([basis, basis.narrow(1, 0, 1).expand_as(basis)], dim=2).flatten(0, 1)
 
 
-def _ramps(points: int, cells: range, total: int, like: Tensor) -> Tensor:
+def interpolation_weights(points: int, cells: range, total: int, like: Tensor) -> Tensor:
     """``(points, cells)``: weights that interpolate between points spread over ``total`` cells."""
     index = torch.arange(cells.start, cells.stop, dtype=like.dtype, device=like.device)
-    place = ((index + 0.5) * (points / total) - 0.5).clamp(0, points - 1)
+    position = ((index + 0.5) * (points / total) - 0.5).clamp(0, points - 1)
     return (
-        1 - (place - torch.arange(points, dtype=like.dtype, device=like.device).unsqueeze(1)).abs()
+        1
+        - (position - torch.arange(points, dtype=like.dtype, device=like.device).unsqueeze(1)).abs()
     ).relu()
+
+
+def haar_energy(x: Tensor) -> Tensor:
+    """The mean square of the three Haar details of the 2×2 pixels at each place."""
+    x = F.pad(x, (0, 1, 0, 1), "reflect")
+    down, across = x.diff(dim=2), x.diff(dim=3)
+    height, width = down.shape[2], across.shape[3]
+    details = (
+        down.narrow(3, 0, width) + down.narrow(3, 1, width),
+        across.narrow(2, 0, height) + across.narrow(2, 1, height),
+        down.diff(dim=3),
+    )
+    return (details[0].square() + details[1].square() + details[2].square()) / 12

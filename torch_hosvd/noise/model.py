@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -76,6 +77,13 @@ class NoiseModel:
         current = stored is not None and stored.description == self._checksum()
         if stored is not None and current and len(stored.unit) != self.channels:
             raise ValueError(f"The map has {len(stored.unit)} channels, and not {self.channels}.")
+        if stored is not None and not current:
+            warnings.warn(
+                "This NoiseModel was changed after it was measured, so its map is dropped, and only "
+                "its other fields count. Set map=None if you mean that. To scale the noise and keep "
+                "the map, give denoise() a strength.",
+                stacklevel=3,
+            )
         object.__setattr__(self, "map", stored if current else None)
 
     @classmethod
@@ -83,8 +91,8 @@ class NoiseModel:
         rows = range(channels)
         return cls("white", [[sigma**2 * (c == d) for d in rows] for c in rows])
 
-    def _with_map(self, found: NoiseMap) -> "NoiseModel":
-        return dataclasses.replace(self, map=StoredMap.of(found, self._checksum()))
+    def _with_map(self, noise: NoiseMap) -> "NoiseModel":
+        return dataclasses.replace(self, map=StoredMap.of(noise, self._checksum()))
 
     def _is_plain(self) -> bool:
         """Whether ``sigma`` says all that there is to say."""

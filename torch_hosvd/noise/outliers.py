@@ -22,8 +22,9 @@ def despiked(x: Tensor) -> Tensor:
     median = _median_of_three(_median_of_three(_padded(x, 1), 2), 3)
     deviation = (x - median).abs_()
     typical = _typical(deviation)
-    dense = -F.max_pool2d(-_by_cell(deviation.sign()), 3, 1, 1) > 0.4
-    limit = torch.where(dense, SPIKE * F.max_pool2d(typical, 3, 1, 1), torch.inf)
+    # In dense noise, two thirds of the pixels differ from their median. Between sparse counts, few do.
+    is_dense = -F.max_pool2d(-_by_cell(deviation.sign()), 3, 1, 1) > 0.4
+    limit = torch.where(is_dense, SPIKE * F.max_pool2d(typical, 3, 1, 1), torch.inf)
     return torch.where(deviation > _by_pixel(limit, x), median, x)
 
 
@@ -61,10 +62,11 @@ def noiseless(x: Tensor) -> Tensor:
     varied = _by_cell((x != padded.narrow(2, 1, x.shape[2]).narrow(3, 1, x.shape[3])).to(x.dtype))
     nearby = F.max_pool2d(F.avg_pool2d(_padded(varied, 1), 2, 1), 10, 1, 4)
     blank = F.max_pool2d(varied, 5, 1, 2) == 0  # too wide for a gap between sparse counts to matter
+    # A constant area has no noise if nearby pixels nearly all differ from their neighbours (65–80%).
     return _by_pixel(((nearby - 0.65) / 0.15 + 9 * blank).clamp(0, 1), x) * _flat(x)
 
 
-def drawn(x: Tensor) -> Tensor:
+def flat_fraction(x: Tensor) -> Tensor:
     """``(B,)``: the share of the pixels above each channel's least value that lie in constant areas."""
     lit = x > x.amin((2, 3), keepdim=True)
     return (_flat(x) & lit).sum((1, 2, 3)) / lit.sum((1, 2, 3)).clamp_min(1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_hosvd.noise.axes import Axes
+from torch_hosvd.noise.colour import ColourTransform
 from torch_hosvd.noise.map import SHARES, NoiseMap
 
 _PRECISION = {
@@ -53,9 +53,9 @@ class StoredMap:
             object.__setattr__(self, name, _frozen(array.astype(str).astype(float).tolist()))
 
     @classmethod
-    def of(cls, found: NoiseMap, description: int) -> "StoredMap":
+    def of(cls, noise: NoiseMap, description: int) -> "StoredMap":
         """Store the map of a batch of one."""
-        origin, unit, *rest = (x[0].cpu().numpy() for x in (*found.axes, *found[1:]))
+        origin, unit, *rest = (x[0].cpu().numpy() for x in (*noise.colour, *noise[1:]))
         basis, knots, curves, field = rest
         return cls(origin.ravel(), unit.ravel(), basis, knots, curves, field, description)
 
@@ -65,8 +65,8 @@ class StoredMap:
             torch.from_numpy(np.array([getattr(self, k)], dtype)) for k, dtype in _PRECISION.items()
         )
         basis, knots, curves, field = (x.float() for x in rest)
-        axes = Axes(origin.view(1, -1, 1, 1), unit.view(1, -1, 1, 1), basis)
-        return NoiseMap(axes, knots, curves, field)
+        colour = ColourTransform(origin.view(1, -1, 1, 1), unit.view(1, -1, 1, 1), basis)
+        return NoiseMap(colour, knots, curves, field)
 
 
 def _frozen(values: Any) -> Any:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.noise import brightness, spectrum
+from torch_hosvd.noise import level_function, spectrum
 from torch_hosvd.noise.model import NoiseModel
 
 
@@ -47,6 +47,8 @@ def whitened(
 def _level_map(x: Tensor, model: NoiseModel) -> Tensor:
     """``(B, 1, H, W)``: the model's level, at the brightness around each pixel."""
     means = F.avg_pool2d(x, 4, ceil_mode=True).mean(1, keepdim=True)
-    level = brightness.interpolate(means, x.new_tensor(model.brightness), x.new_tensor(model.level))
+    level = level_function.interpolate(
+        means, x.new_tensor(model.brightness), x.new_tensor(model.level)
+    )
     level = level.repeat_interleave(4, dim=2).repeat_interleave(4, dim=3)
     return level[..., : x.shape[2], : x.shape[3]]

@@ -8,8 +8,10 @@ from torch import Tensor
 from torch_hosvd.core.denoiser import Denoiser, check_denoiser
 from torch_hosvd.noise import estimate_sigma
 from torch_hosvd.noise.anscombe import keeping_mean, stabilised
-from torch_hosvd.noise.survey import LEAST_BLOCKS, Survey
-from torch_hosvd.ops.checks import check_positive, check_values
+from torch_hosvd.noise.block_statistics import LEAST_BLOCKS, BlockStatistics
+from torch_hosvd.noise.estimate import NoiseEstimate
+from torch_hosvd.ops.checks import as_sigma, check_positive
+from torch_hosvd.pipeline.steps import Method
 
 
 class Anscombe(Denoiser):
@@ -42,10 +44,11 @@ class Anscombe(Denoiser):
         self.gain = gain
         self.offset = offset
 
-    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        if x.numel() == 0:
-            return x.clone()
-        check_values(x.detach(), None if sigma is None else sigma.detach())
+    def _method(self) -> Method:
+        return super()._method()._replace(measures_noise=True)
+
+    def _remove(self, x: Tensor, noise: NoiseEstimate | None, stack_axis: str) -> Tensor:
+        sigma = None if noise is None else as_sigma(noise.sigma, x)
         wide = x.to(torch.promote_types(x.dtype, torch.float32))
         if self.gain is not None and sigma is not None:
             gain, floor = wide.new_full((1, 1, 1, 1), self.gain), sigma.square()
@@ -59,9 +62,9 @@ class Anscombe(Denoiser):
         return (result if self.gain is not None else keeping_mean(result, wide)).to(x.dtype)
 
     def _measure(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        survey = Survey.of(image)
-        if len(survey.coefficients) >= LEAST_BLOCKS:
-            gain, floor = survey.lines(self.gain)
+        statistics = BlockStatistics.of(image)
+        if len(statistics.coefficients) >= LEAST_BLOCKS:
+            gain, floor = statistics.lines(self.gain)
         else:
             gain = torch.full((len(image),), self.gain or 0.0, dtype=torch.float64, device="cpu")
             floor = float(estimate_sigma(image)) ** 2 - gain * image.detach().mean((1, 2)).cpu()

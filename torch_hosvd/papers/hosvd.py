@@ -75,8 +75,7 @@ class HOSVD(StagedDenoiser):
             return ops.principal_basis(noisy if self.basis_gradient else noisy.detach())
         return ops.opponent_basis(noisy) if self.color == "opp" else None
 
-    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
-        backend = self._engine(noisy, level)
+    def _stages(self, noisy: Tensor, backend: backends.Backend, level: Tensor | None) -> Tensor:
         if self.color != "pca":
             return self._two_steps(noisy, level, backend)
         result = torch.empty_like(noisy)

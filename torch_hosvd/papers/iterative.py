@@ -142,8 +142,7 @@ class IterativeHOSVD(StagedDenoiser):
     def _channel_basis(self, noisy: Tensor) -> Tensor:
         return ops.opponent_basis(noisy)
 
-    def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
-        backend = self._engine(noisy, level)
+    def _stages(self, noisy: Tensor, backend: backends.Backend, level: Tensor | None) -> Tensor:
         levels = [None] * len(noisy) if level is None else level.split(1)
         pairs = zip(noisy.split(1), levels, strict=True)
         return torch.cat([self._rounds(image, own, backend) for image, own in pairs])

@@ -8,9 +8,12 @@ from torch import Tensor
 
 from torch_hosvd.core.denoiser import Denoiser, check_denoiser
 from torch_hosvd.noise import NoiseModel, spectrum
-from torch_hosvd.noise.description import estimate_noise
+from torch_hosvd.noise.description import to_model
+from torch_hosvd.noise.estimate import NoiseEstimate
+from torch_hosvd.noise.estimators.choice import estimate_with
 from torch_hosvd.noise.whitening import whitened
-from torch_hosvd.ops.checks import check_values
+from torch_hosvd.ops.checks import as_sigma
+from torch_hosvd.pipeline.steps import Method
 
 
 class Whitened(Denoiser):
@@ -39,10 +42,11 @@ class Whitened(Denoiser):
         self.kernel = _matrix("kernel", kernel)
         self.covariance = _matrix("covariance", covariance)
 
-    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        if x.numel() == 0:
-            return x.clone()
-        check_values(x.detach(), None if sigma is None else sigma.detach())
+    def _method(self) -> Method:
+        return super()._method()._replace(measures_noise=True)
+
+    def _remove(self, x: Tensor, noise: NoiseEstimate | None, stack_axis: str) -> Tensor:
+        sigma = None if noise is None else as_sigma(noise.sigma, x)
         if sigma is not None and sigma.shape[1:].numel() > 1:
             raise ValueError(
                 f"Whitened needs one sigma per image, but sigma has shape {tuple(sigma.shape)}. "
@@ -57,8 +61,10 @@ class Whitened(Denoiser):
 
     def _model(self, image: Tensor, measure_sigma: bool) -> NoiseModel:
         if self.kernel is None and self.covariance is None:
-            found = estimate_noise(image[None])
-            return dataclasses.replace(found, kind="correlated", brightness=(), level=())
+            measured = _measure(image[None])
+            return dataclasses.replace(
+                measured, kind="correlated", brightness=(), level=(), map=None
+            )
         given = self.covariance or torch.eye(len(image), device="cpu").tolist()
         shape = torch.tensor(given, dtype=torch.float64, device="cpu")
         if shape.shape != (len(image), len(image)):
@@ -66,13 +72,17 @@ class Whitened(Denoiser):
                 f"covariance has shape {tuple(shape.shape)}, but the image has {len(image)} "
                 "channels. Give one row and one column for each."
             )
-        sigma = estimate_noise(image[None]).sigma if measure_sigma else 1.0
+        sigma = _measure(image[None]).sigma if measure_sigma else 1.0
         power = []
         if self.kernel is not None:
             kernel = torch.tensor(self.kernel, dtype=torch.float32, device="cpu")
             power = spectrum.from_kernel(kernel).tolist()
         covariance = shape / shape.diagonal().mean() * sigma**2
         return NoiseModel("correlated", covariance.tolist(), spectrum=power)
+
+
+def _measure(x: Tensor) -> NoiseModel:
+    return to_model(estimate_with(None, x, x), x)
 
 
 def _matrix(name: str, value: Any) -> tuple[tuple[float, ...], ...] | None:

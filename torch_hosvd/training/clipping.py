@@ -1,7 +1,7 @@
 """Weights that keep a few examples from drowning the rest.
 
-Where the gauge was wrong, an example's gradient is tens of times the usual one. Its size shows in the
-last layer alone, which is cheap to differentiate for each example.
+Where the estimate was wrong, an example's gradient is tens of times the usual one. Its size shows in
+the last layer alone, which is cheap to differentiate for each example.
 """
 
 import statistics
@@ -32,7 +32,7 @@ class Clipper:
     def weights(self, losses: Tensor, measured: Tensor) -> Tensor:
         """``(B,)``, at most 1, for losses that follow from the layer's last output.
 
-        Where the noise was told and not ``measured``, a large gradient comes from detail, so more passes.
+        Where the noise was not ``measured``, a large gradient comes from detail, so more passes.
         """
         last, self._last = self._last, None
         if last is None or not last[1].requires_grad:

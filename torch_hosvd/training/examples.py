@@ -9,31 +9,46 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import ops
-from torch_hosvd.learned import context
+from torch_hosvd.learned.conditioning import Limits, condition, for_given_sigma
 from torch_hosvd.noise import outliers
-from torch_hosvd.noise.gauge import Gauge
-from torch_hosvd.noise.map import CELL
-from torch_hosvd.noise.measure import measure, measure_stack
+from torch_hosvd.noise.estimators import Estimator
+from torch_hosvd.noise.estimators.choice import estimate_with
+from torch_hosvd.noise.map import CELL, NoiseMap
+from torch_hosvd.noise.simulation.fields import (
+    Rng,
+    blur,
+    gaussian_field,
+    log_uniform,
+    normal,
+)
+from torch_hosvd.noise.simulation.shots import GREY_LEVEL, Shots
 from torch_hosvd.papers.hosvd import HOSVD
-from torch_hosvd.training import scenes, simulation, stacks
-from torch_hosvd.training.scenes import Rng, between, normal
-from torch_hosvd.training.simulation import LEVEL, Pair, Shots
+from torch_hosvd.training import mixture, scenes, stacks
+from torch_hosvd.training.mixture import Pair
 
 CROP = 96
 SCENE = 2 * CROP  # noise is measured in a whole scene, which then gives four crops
 LEAST_PAIR = 160  # a side of a real pair; the crops of one that is smaller than SCENE overlap
 GRID = 32
 BATCH = {1: 4, 3: 3}  # crops in an update, by their channels
-#: For each name, the share of grey and of colour crops whose sigma is told, and the others' noise.
-NOISES = {
-    "all": ((0.62, 0.33), simulation.simulate),
-    "white": ((1.0, 1.0), simulation.simulate),
-    "correlated": ((0.0, 0.0), simulation.correlated),
-    "camera": ((0.0, 0.0), simulation.camera),
-}
 REAL = 0.33  # the share of measured scenes that come from real pairs, if there are any
 STACK_EVERY, STACK_CROP = 3, 40  # updates; pixels
 _SMOOTHER = HOSVD(group_size=8, search_radius=7, wiener=False)
+
+
+class Noise(NamedTuple):
+    """The share of grey and of colour crops with a given sigma, and the others' noise."""
+
+    given: tuple[float, float]
+    simulate: Callable[..., Shots]
+
+
+NOISES = {
+    "all": Noise(given=(0.62, 0.33), simulate=mixture.simulate),
+    "white": Noise(given=(1.0, 1.0), simulate=mixture.simulate),
+    "correlated": Noise(given=(0.0, 0.0), simulate=mixture.correlated),
+    "camera": Noise(given=(0.0, 0.0), simulate=mixture.camera),
+}
 
 
 class Examples(NamedTuple):
@@ -48,7 +63,7 @@ class Examples(NamedTuple):
     clean: Tensor
     noisy: Tensor
     level: Tensor
-    context: Tensor
+    features: Tensor
     metric: Tensor
     floor: Tensor
     stack_axis: str = ""
@@ -64,11 +79,17 @@ class Examples(NamedTuple):
 
 
 class Source(NamedTuple):
-    """What examples are made from: clean photos, real ``(noisy, clean)`` pairs, and a gauge."""
+    """What examples are made from: clean photos, real ``(noisy, clean)`` pairs, and a noise estimator."""
 
     photos: Sequence[Tensor]
     pairs: Sequence[Pair]
-    gauge: Gauge
+    estimator: Estimator | None = None
+
+    def map_of(self, x: Tensor, stacked: bool = False) -> NoiseMap:
+        """The map that the pipeline would measure for ``(B, C, H, W)``."""
+        noise = estimate_with(self.estimator, x, x if stacked else None).map
+        assert noise is not None
+        return noise.select(range(len(x)))
 
     def batches(self, count: int, noise: str, rng: Rng) -> list[tuple[Examples, ...]]:
         """A grey and a colour batch for each of ``count`` updates."""
@@ -76,15 +97,16 @@ class Source(NamedTuple):
         kinds = []
         for (channels, size), share in zip(BATCH.items(), shares, strict=True):
             wanted = count * size
-            pairs = [pair for pair in self.pairs if len(pair[0]) >= channels]
-            share_of_real = REAL if any(len(pair[0]) == channels for pair in pairs) else REAL / 6
-            crops = [told(self.photos, channels, rng) for _ in range(round(share * wanted))]
+            crops = [
+                with_given_sigma(self.photos, channels, rng) for _ in range(round(share * wanted))
+            ]
             while len(crops) < wanted:
-                if pairs and rng.random() < share_of_real:
-                    shots = simulation.real(pairs, self.photos, self.side(SCENE), channels, rng)
-                else:
-                    shots = simulate(self.photos, SCENE, channels, rng)
-                crops += measured(shots, self.gauge, rng)
+                real = mixture.sometimes_real(
+                    self.pairs, self.photos, self.side(SCENE), channels, REAL, rng
+                )
+                crops += with_measured_noise(
+                    real or simulate(self.photos, SCENE, channels, rng), self, rng
+                )
             order = rng.permutation(len(crops))[:wanted].reshape(count, size)
             kinds.append([_joined([crops[i] for i in row]) for row in order])
         return list(zip(*kinds, strict=True))
@@ -95,10 +117,10 @@ class Source(NamedTuple):
 
     def stacks(self, count: int, rng: Rng) -> list[Examples]:
         """The clips and volumes that go with the batches of ``count`` updates."""
-        return [stack(self.photos, self.gauge, rng) for _ in range(count // STACK_EVERY)]
+        return [stack(self, rng) for _ in range(count // STACK_EVERY)]
 
 
-def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
+def with_given_sigma(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
     """A crop with white noise of a stated sigma, which now and then is not quite true.
 
     Trained on exact noise alone, the later steps fail when sigma is overstated. Trained to return the
@@ -108,9 +130,11 @@ def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
     levels = (
         min(math.exp(rng.normal(math.log(25), 0.55)), 100)
         if rng.random() < 0.93
-        else between(1, 10, rng)
+        else log_uniform(1, 10, rng)
     )
-    clean = target = scenes.scene(photos, CROP, channels, rng, plain=0.72)[None] / (levels * LEVEL)
+    clean = target = scenes.scene(photos, CROP, channels, rng, plain=0.72)[None] / (
+        levels * GREY_LEVEL
+    )
     noise, level, draw = normal(clean.shape, rng), torch.ones_like(clean), rng.random()
     if draw < 0.12:
         actual = rng.uniform(0.05, 1.0)
@@ -120,70 +144,74 @@ def told(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examples:
     elif draw < 0.145:
         noise *= rng.uniform(1.0, 1.35)
     elif draw < 0.16:
-        noise = scenes.clouds(clean.shape, rng.uniform(0.35, 0.6), rng) * rng.uniform(0.5, 1)
+        noise = gaussian_field(clean.shape, rng.uniform(0.35, 0.6), rng) * rng.uniform(0.5, 1)
     elif draw < 0.2:
-        level = level * (0.5 * scenes.clouds((CROP, CROP), between(10, 40, rng), rng)).exp()
+        level = level * (0.5 * gaussian_field((CROP, CROP), log_uniform(10, 40, rng), rng)).exp()
     noisy = clean + noise * level
     if channels == 3 and rng.random() < 0.05:  # two channels, or a dead one
         target[:, 2], noisy[:, 2] = 0, 0
     basis = ops.principal_basis(noisy, lag=2)
-    nothing = torch.zeros(1, channels, context.NOISE + context.CLIPPING, CROP // CELL, CROP // CELL)
     target, noisy = (ops.rotate_channels(x, basis) for x in (target, noisy))
-    return Examples(target, noisy, level, nothing, basis.mT, 0.1 * level.square().mean()[None])
+    return Examples(
+        target, noisy, level, for_given_sigma(noisy), basis.mT, 0.1 * level.square().mean()[None]
+    )
 
 
 def _ripples(noise: Tensor, rng: Rng) -> Tensor:
     """The errors that iterative restoration makes: of one band of frequencies, and stronger in places."""
-    down, across = (between(0.3, 1.2, rng) for _ in range(2))
+    down, across = (log_uniform(0.3, 1.2, rng) for _ in range(2))
+    band = blur(noise, down, across) - blur(noise, 2 * down, 2 * across) * rng.random()
     band = (
-        scenes.blur(noise, down, across) - scenes.blur(noise, 2 * down, 2 * across) * rng.random()
-    )
-    band = (
-        band * (rng.uniform(0, 0.8) * scenes.clouds(noise.shape[2:], between(1, 8, rng), rng)).exp()
+        band
+        * (rng.uniform(0, 0.8) * gaussian_field(noise.shape[2:], log_uniform(1, 8, rng), rng)).exp()
     )
     return 0.6 * band / band.std()
 
 
-def measured(shots: Shots, gauge: Gauge, rng: Rng) -> list[Examples]:
-    """The crops of a scene, with its noise as the gauge finds it; none, if it finds no noise."""
+def with_measured_noise(shots: Shots, source: Source, rng: Rng) -> list[Examples]:
+    """The crops of a scene, with its noise as the estimator finds it; none, if it finds no noise."""
     if len(shots.clean) == 3 and rng.random() < 0.1:  # two channels, or one, beside empty ones
         kept = torch.tensor([1, rng.random() < 0.8, 0])[rng.permutation(3).tolist()].view(3, 1, 1)
         shots = Shots(*(x * kept for x in shots))
     raw = shots.noisy[:1]
     x = outliers.despiked(raw)
-    found = measure(x, gauge).map
-    if not found.field.any():
+    noise_map = source.map_of(x)
+    if not noise_map.field.any():
         return []
-    noisy, clean = (found.axes.components(y) for y in (x, torch.where(x == raw, shots.clean, x)))
-    deviation = found.deviation(noisy) * math.exp(rng.normal(0, 0.03))
-    level, features = context.describe(x, found.axes, deviation, context.Limits.of(x))
-    metric = found.axes.basis.mT * found.axes.unit.view(1, 1, -1)
-    crops, live = [], found.noisy_components()
+    noisy, clean = (
+        noise_map.colour.components(y) for y in (x, torch.where(x == raw, shots.clean, x))
+    )
+    level, features, _ = condition(
+        x, noisy, noise_map.times(math.exp(rng.normal(0, 0.03))), Limits.of(x)
+    )
+    metric = noise_map.colour.basis.mT * noise_map.colour.unit.view(1, 1, -1)
+    crops, live = [], noise_map.noisy_components()
     for top, left in itertools.product((0, x.shape[2] - CROP), repeat=2):
-        truth, shot, own = [
+        truth, shot, crop_level = [
             y[..., top : top + CROP, left : left + CROP].clone() for y in (clean, noisy, level)
         ]
         cells = features[
             ..., top // CELL : (top + CROP) // CELL, left // CELL : (left + CROP) // CELL
         ]
-        crop = Examples(truth, shot, own, cells.clone(), metric, torch.zeros(1))
+        crop = Examples(truth, shot, crop_level, cells.clone(), metric, torch.zeros(1))
         variance = crop.errors(crop.noisy) + 0.3 * crop.errors(crop.clean + crop.level * live)
         crops.append(
-            crop._replace(floor=0.02 * variance + (0.3 * LEVEL) ** 2 * min(1, float(x.max())))
+            crop._replace(floor=0.02 * variance + (0.3 * GREY_LEVEL) ** 2 * min(1, float(x.max())))
         )
     return crops
 
 
-def stack(photos: Sequence[Tensor], gauge: Gauge, rng: Rng) -> Examples:
-    """A clip or a volume, with white noise of a stated sigma or with noise that the gauge finds."""
-    along, make = ("T", stacks.clip) if rng.random() < 0.55 else ("Z", stacks.volume)
-    channels = 3 if rng.random() < (0.55 if along == "T" else 0.08) else 1
+def stack(source: Source, rng: Rng) -> Examples:
+    """A clip or a volume, with white noise of a stated sigma or with noise that the estimator finds."""
+    photos = source.photos
+    stack_axis, make = ("T", stacks.clip) if rng.random() < 0.55 else ("Z", stacks.volume)
+    channels = 3 if rng.random() < (0.55 if stack_axis == "T" else 0.08) else 1
     clean = make(
-        photos, int(rng.integers(6 if along == "T" else 14, 21)), STACK_CROP, channels, rng
+        photos, int(rng.integers(6 if stack_axis == "T" else 14, 21)), STACK_CROP, channels, rng
     )
     if rng.random() < 0.1:  # frames that have nothing in common
         clean = torch.stack([scenes.scene(photos, STACK_CROP, channels, rng, 0.8) for _ in clean])
-    clean = clean / (LEVEL * min(math.exp(rng.normal(math.log(25), 0.65)), 100))
+    clean = clean / (GREY_LEVEL * min(math.exp(rng.normal(math.log(25), 0.65)), 100))
     noise = normal(clean.shape, rng)
     if rng.random() < 0.6:
         change = torch.linspace(-1, 1, len(clean)) * rng.uniform(-1, 1) * (rng.random() < 0.15)
@@ -191,23 +219,21 @@ def stack(photos: Sequence[Tensor], gauge: Gauge, rng: Rng) -> Examples:
         noise = noise * level
         basis = ops.principal_basis(ops.sheet(clean + noise), lag=2).expand(len(clean), -1, -1)
         clean, noisy = (ops.rotate_channels(x, basis) for x in (clean, clean + noise))
-        cells = (STACK_CROP // CELL,) * 2
-        nothing = torch.zeros(*clean.shape[:2], context.NOISE + context.CLIPPING, *cells)
         floor = 0.02 * level[:, 0, 0, 0].square()
-        return Examples(clean, noisy, level, nothing, basis.mT, floor, along)
+        return Examples(clean, noisy, level, for_given_sigma(noisy), basis.mT, floor, stack_axis)
     if (draw := rng.random()) < 0.45:
-        photons = between(0.3, 3, rng) * (clean.mean() + 0.1)
+        photons = log_uniform(0.3, 3, rng) * (clean.mean() + 0.1)
         counts = torch.from_numpy(rng.poisson((clean * photons).numpy()))
-        noise = counts / photons - clean + noise * between(0.02, 0.5, rng)
+        noise = counts / photons - clean + noise * log_uniform(0.02, 0.5, rng)
     elif draw < 0.7:
-        noise, along = scenes.clouds(clean.shape, rng.uniform(0.4, 1), rng) * 0.7, "T"
-    found = measure_stack(x := clean + noise, gauge).map.select(range(len(clean)))
-    noisy, clean = found.axes.components(x), found.axes.components(clean)
-    level, features = context.describe(x, found.axes, found.deviation(noisy), context.Limits.of(x))
-    metric = found.axes.basis.mT * found.axes.unit[:1].view(1, 1, -1)
+        noise, stack_axis = gaussian_field(clean.shape, rng.uniform(0.4, 1), rng) * 0.7, "T"
+    noise_map = source.map_of(x := clean + noise, stacked=True)
+    noisy, clean = noise_map.colour.components(x), noise_map.colour.components(clean)
+    level, features, _ = condition(x, noisy, noise_map, Limits.of(x, stacked=True))
+    metric = noise_map.colour.basis.mT * noise_map.colour.unit[:1].view(1, 1, -1)
     floor = 0.02 * noise.square().mean().expand(len(clean))
-    return Examples(clean, noisy, level, features, metric, floor, along)
+    return Examples(clean, noisy, level, features, metric, floor, stack_axis)
 
 
 def _joined(examples: Sequence[Examples]) -> Examples:
-    return Examples(*map(torch.cat, zip(*(own[:-1] for own in examples), strict=True)))  # type: ignore[arg-type]
+    return Examples(*map(torch.cat, zip(*(example[:-1] for example in examples), strict=True)))  # type: ignore[arg-type]

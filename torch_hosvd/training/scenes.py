@@ -13,7 +13,15 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional as F
 
-Rng = np.random.Generator
+from torch_hosvd.noise.simulation.fields import (
+    Rng,
+    blur,
+    flipped,
+    gaussian_field,
+    log_uniform,
+    normal,
+)
+
 Maker = Callable[[Sequence[Tensor], int, Rng], Tensor]
 
 
@@ -42,13 +50,13 @@ def scene(
     elif rng.random() < 0.15:  # vivid colours, as in stained samples and graphics
         grey = x.mean(0, keepdim=True)
         x = grey + (x[rng.permutation(3).tolist()] - grey) * rng.uniform(1, 3)
-    return turn(x.clamp(0, 1), int(rng.integers(8)))
+    return flipped(x.clamp(0, 1), int(rng.integers(8)))
 
 
 def graphic(photos: Sequence[Tensor], size: int, channels: int, rng: Rng) -> Tensor:
     """A scene that a computer drew."""
     maker = (_blocks, _blocks, _page, _page, _periodic, _drawing)[int(rng.integers(6))]
-    return turn(
+    return flipped(
         maker(photos, size, rng).expand(3, -1, -1)[:channels].clamp(0, 1), int(rng.integers(8))
     )
 
@@ -72,46 +80,9 @@ def _resized(x: Tensor, size: int) -> Tensor:
     return x.clamp(0, 1)
 
 
-def turn(x: Tensor, code: int) -> Tensor:
-    """One of the eight flips and quarter turns of square images."""
-    x = x.flip([dim for bit, dim in ((1, -1), (2, -2)) if code & bit])
-    return x.transpose(-1, -2) if code & 4 else x
-
-
-def between(low: float, high: float, rng: Rng) -> float:
-    """A number whose logarithm is uniform."""
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
-
-
-def normal(shape: Sequence[int], rng: Rng) -> Tensor:
-    """Standard normal values."""
-    return torch.from_numpy(rng.standard_normal(shape, np.float32))
-
-
-def blur(x: Tensor, down: float, across: float | None = None) -> Tensor:
-    """Blur the last two dimensions by a Gaussian. As matrix products, any width costs the same."""
-
-    def weights(length: int, width: float) -> Tensor:
-        index = torch.arange(float(length))
-        exponent = -0.5 * ((index - index[:, None]) / max(width, 0.05)).square()
-        taps = exponent.clamp_min(-13).exp() * (exponent > -12)
-        return taps / taps.sum(1, keepdim=True)
-
-    return weights(x.shape[-2], down) @ x @ weights(x.shape[-1], across or down).mT
-
-
-def clouds(shape: Sequence[int], width: float, rng: Rng) -> Tensor:
-    """A random field of unit variance that is smooth over ``width`` pixels."""
-    margin = min(math.ceil(2 * width), 12)
-    *rest, rows, columns = shape
-    field = blur(normal((*rest, rows + 2 * margin, columns + 2 * margin), rng), width)
-    field = field[..., margin : margin + rows, margin : margin + columns]
-    return field / field.square().mean().sqrt()
-
-
 def soft(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     """A photograph as it looks at a sensor's full size, or through a microscope."""
-    x = crop(photos, size, between(0.15, 0.9, rng), rng)
+    x = crop(photos, size, log_uniform(0.15, 0.9, rng), rng)
     return blur(x, rng.uniform(0.5, 2)) if rng.random() < 0.3 else x
 
 
@@ -124,7 +95,7 @@ def textured(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
             (rows.diff(n=2).abs() + (2.5 if x.dtype == torch.uint8 else 0.01)).log().mean()
         )
 
-    side = round(size * (between(1, 2.5, rng) if rng.random() < 0.5 else 1))
+    side = round(size * (log_uniform(1, 2.5, rng) if rng.random() < 0.5 else 1))
     x = _resized(
         max((_cut(photos, side, rng) for _ in range(rng.integers(4, 40))), key=busyness), size
     )
@@ -135,10 +106,10 @@ def _leaves(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     """Shapes or strokes of all sizes that hide one another, in a photograph's colours."""
     palette = (crop(photos, 16, 12, rng).expand(3, -1, -1).flatten(1).mT * 255).int().tolist()
     image = Image.new("RGB", (2 * size, 2 * size), tuple(palette[0]))
-    draw, least, long = ImageDraw.Draw(image), between(2, 24, rng), rng.random() < 0.4
+    draw, least, long = ImageDraw.Draw(image), log_uniform(2, 24, rng), rng.random() < 0.4
     count, direction = min(int(2 * (size / least) ** 2), 1500), rng.uniform(0, math.pi)
     radii = (least / np.sqrt(rng.uniform(0.003, 1, count))).tolist()
-    angles = direction + rng.normal(0, between(0.1, 3, rng), count)
+    angles = direction + rng.normal(0, log_uniform(0.1, 3, rng), count)
     places = rng.uniform(0, 2 * size, (count, 2)).tolist()
     for i, ((x, y), r, angle) in enumerate(zip(places, radii, angles, strict=True)):
         colour = tuple(palette[i * 37 % len(palette)])
@@ -155,8 +126,8 @@ def _leaves(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
 
 def _drawing(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     """Flat areas with hard edges."""
-    x = crop(photos, size, between(0.25, 1.5, rng), rng)
-    x = (x - x.mean((1, 2), keepdim=True)) / (x.std() + 1e-3) * between(4, 250, rng)
+    x = crop(photos, size, log_uniform(0.25, 1.5, rng), rng)
+    x = (x - x.mean((1, 2), keepdim=True)) / (x.std() + 1e-3) * log_uniform(4, 250, rng)
     return (x / 4 + 0.5).clamp(0, 1) * rng.uniform(0.4, 1)
 
 
@@ -169,13 +140,13 @@ def _page(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     ground, ink = colour(), colour()
     ink = ink if abs(sum(ink) - sum(ground)) > 200 else (255 * (sum(ground) < 384),) * 3
     image = Image.new("RGB", (size, size), ground)
-    draw, height = ImageDraw.Draw(image), round(between(8, 40, rng))
+    draw, height = ImageDraw.Draw(image), round(log_uniform(8, 40, rng))
     draw.fontmode = "1" if rng.random() < 0.15 else "L"
     for _ in range(rng.integers(12) * (rng.random() < 0.5)):
         (left, right), (top, bottom) = np.sort(rng.integers(-20, size + 20, (2, 2))).tolist()
         draw.rectangle((left, top, right, bottom), colour() if rng.random() < 0.5 else None, ink)
     letters = list(string.ascii_lowercase * 4 + string.ascii_uppercase + string.digits + " " * 25)
-    font, gap = ImageFont.load_default(height), round(height * between(1.1, 2.5, rng))
+    font, gap = ImageFont.load_default(height), round(height * log_uniform(1.1, 2.5, rng))
     for top in range(-int(rng.integers(height)), size, gap):
         line = "".join(rng.choice(letters, 2 * size // height + 2))
         draw.text((-int(rng.integers(height)), top), line, ink, font)
@@ -185,7 +156,7 @@ def _page(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
 
 def _periodic(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     """Detail that repeats, down to a period of two pixels: gratings, screens and mosaics."""
-    x, draw = crop(photos, size, between(0.3, 1.5, rng), rng).expand(3, -1, -1), rng.random()
+    x, draw = crop(photos, size, log_uniform(0.3, 1.5, rng), rng).expand(3, -1, -1), rng.random()
     index = torch.arange(size)
     if draw < 0.3:  # each site of a small tile has its own colour filter and gain
         tall, wide = (2, 2) if rng.random() < 0.7 else rng.integers(1, 5, 2)
@@ -200,22 +171,24 @@ def _periodic(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
         period = int(rng.integers(1, 5))
         wave = ((index[:, None] // period + index // period * int(rng.integers(2))) % 2) * 2.0 - 1
     else:
-        angle, pace = rng.uniform(0, math.pi), 2 * math.pi / between(2, 16, rng)
-        bend = clouds((size, size), size / 5, rng) * rng.uniform(0, 8) * (rng.random() < 0.6)
+        angle, pace = rng.uniform(0, math.pi), 2 * math.pi / log_uniform(2, 16, rng)
+        bend = (
+            gaussian_field((size, size), size / 5, rng) * rng.uniform(0, 8) * (rng.random() < 0.6)
+        )
         wave = (pace * (math.cos(angle) * index[:, None] + math.sin(angle) * index + bend)).cos()
         if rng.random() < 0.4:
             wave = (wave + wave.rot90()) / 2
     if draw < 0.55:  # a halftone
-        return ((2 * x - 1 + wave) * between(1, 20, rng) + 0.5).clamp(0, 1)
-    where = (4 * clouds((size, size), size / 8, rng) + rng.uniform(-2, 8)).clamp(0, 1)
+        return ((2 * x - 1 + wave) * log_uniform(1, 20, rng) + 0.5).clamp(0, 1)
+    where = (4 * gaussian_field((size, size), size / 8, rng) + rng.uniform(-2, 8)).clamp(0, 1)
     x = x if rng.random() < 0.7 else x.mean((1, 2), keepdim=True)
-    return 0.2 + 0.6 * x + between(0.03, 0.4, rng) * wave * where
+    return 0.2 + 0.6 * x + log_uniform(0.03, 0.4, rng) * wave * where
 
 
 def _blocks(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     """Rectangles of a few colours: chessboards, bar codes, masks and pixel art."""
-    tall = round(between(2, 24, rng))
-    wide = tall if rng.random() < 0.7 else round(between(2, 200, rng))
+    tall = round(log_uniform(2, 24, rng))
+    wide = tall if rng.random() < 0.7 else round(log_uniform(2, 200, rng))
     index, colours = torch.arange(size) + int(rng.integers(24)), 2 if rng.random() < 0.6 else 6
     rows, columns = index[:, None] // tall, index // wide
     if rng.random() < 0.5:
@@ -231,37 +204,42 @@ def specimen(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     shape, stains = (size, size), []
     for _ in range(3 if rng.random() < 0.4 else 1):
         x = torch.zeros(shape)
-        bodies = (4 * clouds(shape, between(3, 25, rng), rng) - rng.uniform(-2, 4)).clamp(0, 1)
+        bodies = (
+            4 * gaussian_field(shape, log_uniform(3, 25, rng), rng) - rng.uniform(-2, 4)
+        ).clamp(0, 1)
         parts = rng.random(3) < 0.55
         if parts[0]:
-            grain = clouds(shape, between(0.7, 6, rng), rng)
+            grain = gaussian_field(shape, log_uniform(0.7, 6, rng), rng)
             grain = _strands(size, rng) if rng.random() < 0.4 else grain
             x += bodies.clamp_min(float(rng.random() < 0.3)) * (rng.uniform(0, 0.6) * grain).exp()
         if parts[1]:
-            ridges = clouds(shape, between(2, 12, rng), rng) / between(0.03, 0.3, rng)
+            ridges = gaussian_field(shape, log_uniform(2, 12, rng), rng) / log_uniform(
+                0.03, 0.3, rng
+            )
             x += (1 - ridges.abs()).clamp_min(0) * (bodies if rng.random() < 0.7 else 1)
         if parts[2] or not parts.any():
-            points = torch.from_numpy(rng.random(shape) < between(3e-4, 2e-2, rng))
+            points = torch.from_numpy(rng.random(shape) < log_uniform(3e-4, 2e-2, rng))
             points = blur(
-                points * (rng.uniform(0.1, 1.2) * normal(shape, rng)).exp(), between(0.4, 2, rng)
+                points * (rng.uniform(0.1, 1.2) * normal(shape, rng)).exp(),
+                log_uniform(0.4, 2, rng),
             )
-            x += points / points.max().clamp_min(1e-9) * between(0.5, 4, rng)
-        x = blur(x, between(0.5, 2, rng))
+            x += points / points.max().clamp_min(1e-9) * log_uniform(0.5, 4, rng)
+        x = blur(x, log_uniform(0.5, 2, rng))
         x = x + blur(x, rng.uniform(4, 15)) * rng.uniform(0, 1) * (rng.random() < 0.5)  # haze
-        ground = between(1e-4, 0.3, rng)
+        ground = log_uniform(1e-4, 0.3, rng)
         stains.append(ground + (1 - ground) * x / x.max().clamp_min(1e-9))
     return torch.stack(stains)
 
 
 def _strands(size: int, rng: Rng) -> Tensor:
     """A field of unit variance whose streaks lie side by side, and bend."""
-    field = blur(normal((1, 1, size, size), rng), between(0.7, 2, rng), between(4, 20, rng))
+    field = blur(normal((1, 1, size, size), rng), log_uniform(0.7, 2, rng), log_uniform(4, 20, rng))
     index, angle = torch.linspace(-1, 1, size), rng.uniform(0, math.pi)
     y, x = torch.meshgrid(index, index, indexing="ij")
     grid = torch.stack(
         [math.cos(angle) * x + math.sin(angle) * y, math.cos(angle) * y - math.sin(angle) * x]
     )
-    grid = grid + clouds(grid.shape, size / 6, rng) * rng.uniform(0, 0.2)
+    grid = grid + gaussian_field(grid.shape, size / 6, rng) * rng.uniform(0, 0.2)
     field = F.grid_sample(field, grid.movedim(0, 2)[None], "bicubic", "reflection", False)[0, 0]
     return field / field.std()
 

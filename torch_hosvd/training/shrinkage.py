@@ -17,10 +17,11 @@ from torch import Tensor
 
 from torch_hosvd import weights
 from torch_hosvd.learned import files
-from torch_hosvd.learned.steps import PLANS, Steps
+from torch_hosvd.learned.config import STEPS
+from torch_hosvd.learned.steps import Steps
 from torch_hosvd.names import PRESETS
 from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
-from torch_hosvd.training import blotches
+from torch_hosvd.training import multiscale
 from torch_hosvd.training.examples import NOISES, Source
 from torch_hosvd.training.rounds import Trainer
 
@@ -76,6 +77,14 @@ def checkpoint_of(output: Path) -> Path:
     return output.with_name(f"{output.name}.checkpoint")
 
 
+def is_of_first_architecture(output: Path, recipe: Recipe) -> bool:
+    """Whether the run would resume, or start from, a network that ``legacy.training`` trains."""
+    if checkpoint_of(output).exists():
+        _, info, version = weights.load(checkpoint_of(output), CHECKPOINT, files.FORMAT_VERSION)
+        return version == 1 or info["plan"]["architecture"] == "v1"
+    return recipe.start is not None and not isinstance(files.load_network(recipe.start), Steps)
+
+
 def start_name(recipe: Recipe, stored: dict[str, Any]) -> str | None:
     """The name of the start file, as the release that wrote a checkpoint's recipe knew it."""
     shipped = [f"shrinkage{kind}.safetensors" for kind in ("", "-blind", "-correlated", "-camera")]
@@ -100,13 +109,13 @@ def train(
     recipe: Recipe,
     device: torch.device | str = "cpu",
     report: Callable[[Status], None] = lambda status: None,
-    blotch_updates: int = 0,
-    report_blotches: Callable[[int], None] = lambda done: None,
+    multiscale_updates: int = 0,
+    report_multiscale: Callable[[int], None] = lambda done: None,
 ) -> None:
     """Train on examples from ``source``, validate on the photos ``held_out`` and write ``output``.
 
     If an earlier run of the same recipe left its checkpoint beside ``output``, go on from there.
-    The steps for blotches are trained last, and start again if that is interrupted.
+    The multiscale steps are trained last, and start again if that is interrupted.
     """
     checkpoint = checkpoint_of(output)
     identity = dataclasses.asdict(recipe) | {"start": recipe.start and recipe.start.name}
@@ -139,9 +148,9 @@ def train(
         weights.save(checkpoint, CHECKPOINT, files.FORMAT_VERSION, trainer.state(), progress)
         report(Status(index + 1, rounds, trainer.gains(validation)))
 
-    if blotch_updates:
-        blotches.train(
-            trainer.steps, source, recipe.noise, blotch_updates, recipe.seed, report_blotches
+    if multiscale_updates:
+        multiscale.train(
+            trainer.steps, source, recipe.noise, multiscale_updates, recipe.seed, report_multiscale
         )
     files.save_network(output, trainer.steps, identity)
     checkpoint.unlink(missing_ok=True)
@@ -153,9 +162,9 @@ def starting_point(recipe: Recipe) -> Steps:
     known: list[Any] = (
         [] if recipe.start is None else list(files.load_network(recipe.start).children())[:count]
     )
-    new = (plan._replace(stacks=not known or known[0].plan.stacks) for plan in PLANS)
+    new = (plan._replace(stacks=not known or known[0].plan.stacks) for plan in STEPS)
     plans = [*(step.plan for step in known), *list(new)[len(known) : count]]
-    steps = Steps.from_plan({"steps": [plan._asdict() for plan in plans]})
+    steps = Steps.from_plan({"steps": [plan.stored() for plan in plans]})
     generator = torch.Generator().manual_seed(recipe.seed)
     for index, step in enumerate(steps):
         if index < len(known):

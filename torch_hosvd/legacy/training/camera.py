@@ -7,7 +7,7 @@ from torch.nn import functional as F
 
 from torch_hosvd import ops
 from torch_hosvd.legacy import gauge
-from torch_hosvd.noise import synthesis
+from torch_hosvd.legacy.training import synthesis
 
 
 def camera_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,8 @@ from torch.nn import functional as F
 from torchvision.transforms.v2 import functional as T
 
 from torch_hosvd import ops
-from torch_hosvd.noise import spectrum, synthesis
+from torch_hosvd.legacy.training import synthesis
+from torch_hosvd.noise import simulation, spectrum
 from torch_hosvd.papers.hosvd import HOSVD
 
 # Takes a clean (C, H, W) crop in [0, 1] to the clean and the noisy crop, in the units that the
@@ -61,7 +62,7 @@ def white_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor
     """
     sigma = math.exp(rng.normal(math.log(25), 0.6) if rng.random() < 0.93 else rng.uniform(0, 2.3))
     clean = target = clean * (255 / min(sigma, 100))
-    noise, draw = synthesis.white(0 * clean, 1.0, rng), rng.random()
+    noise, draw = simulation.white(0 * clean, 1.0, rng), rng.random()
     if draw < 0.10:
         actual = rng.uniform(0.25, 1.0)
         noise, target = (
@@ -71,7 +72,9 @@ def white_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor
     elif draw < 0.14:
         noise *= rng.uniform(1.0, 1.35)
     elif draw < 0.17:
-        noise = synthesis.correlated(0 * clean, rng.uniform(0.4, 0.9), rng.uniform(0.03, 0.25), rng)
+        noise = simulation.correlated(
+            0 * clean, rng.uniform(0.4, 0.9), rng.uniform(0.03, 0.25), rng
+        )
     noisy = clean + noise
     if len(clean) == 3 and rng.random() < 0.04:  # a dead channel
         target[2], noisy[2] = 0, 0
@@ -86,7 +89,7 @@ def whitened_noise(clean: Tensor, rng: np.random.Generator) -> tuple[Tensor, Ten
     kernel = torch.outer(*taps)
     if rng.random() < 0.15:
         kernel = synthesis.blur(F.pad(kernel, (3,) * 4)[None], rng.uniform(0.4, 1.1))[0]
-    white = synthesis.white(F.pad(0 * clean, (len(kernel) // 2,) * 4), 1.0, rng)
+    white = simulation.white(F.pad(0 * clean, (len(kernel) // 2,) * 4), 1.0, rng)
     noise = F.conv2d(white.unsqueeze(1), kernel[None, None] / kernel.norm()).squeeze(1)
     errors = torch.from_numpy(rng.normal(0, 0.08, (3, 3))).float().exp()
     power = spectrum.from_kernel(kernel)

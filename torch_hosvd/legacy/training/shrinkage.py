@@ -41,14 +41,6 @@ NOISES: dict[str, examples.Corrupt] = {
 }
 
 
-def applies(output: Path, recipe: Recipe) -> bool:
-    """Whether the run would resume, or start from, a network of this architecture."""
-    if checkpoint_of(output).exists():
-        _, info, version = weights.load(checkpoint_of(output), CHECKPOINT, FORMAT_VERSION)
-        return version == 1 or info["plan"]["architecture"] == "v1"
-    return recipe.start is not None and isinstance(files.load_network(recipe.start), Steps)
-
-
 class Round(NamedTuple):
     """Updates ``first`` to ``last`` (not included) of the ``total`` that one part gets."""
 

@@ -1,0 +1,67 @@
+"""The noise estimate: what the pipeline knows of a batch's noise, whether given or measured."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hosvd import ops
+from torch_hosvd.noise.colour import ColourTransform
+from torch_hosvd.noise.map import NoiseMap
+
+if TYPE_CHECKING:
+    from torch_hosvd.noise.model import NoiseModel
+
+
+class CellStatistics(NamedTuple):
+    """The estimates for cells of 8×8 pixels that a map was fitted to, in its components.
+
+    Attributes:
+        deviation: ``(B, C, S, h, w)``, the noise's standard deviation at each wavelet scale.
+        intensity: ``(B, C, h, w)``, the cells' means.
+        weight: ``(B, 1, h, w)``, with a sum of 1. Constant cells have next to none.
+    """
+
+    deviation: Tensor
+    intensity: Tensor
+    weight: Tensor
+
+    def rms(
+        self, variance: Tensor, colour: ColourTransform, weights: Tensor | None = None
+    ) -> Tensor:
+        """``(B, N)``: the root of the mean of ``(B, C, h, w)`` variances, in the data's units.
+
+        There is one for each of ``(B, N, h·w)`` weights, which by default are the cells' own.
+        """
+        weights = self.weight.flatten(2) if weights is None else weights
+        unit, basis = colour.unit.flatten(1), colour.basis
+        scale = unit.amax(1, keepdim=True).clamp_min(torch.finfo(unit.dtype).tiny)
+        shares = ops.product((unit / scale).square().to(basis).unsqueeze(1), basis.square())
+        cells = ops.product(shares.to(weights), variance.flatten(2).to(weights)).mT
+        mean = (weights @ cells).squeeze(2) / (unit > 0).sum(1, keepdim=True).clamp_min(1)
+        return mean.sqrt().float() * scale  # the rounding hides the order of the sums
+
+
+class NoiseEstimate(NamedTuple):
+    """The noise of ``(B, C, H, W)``. A stack has one estimate, whose ``B`` is 1.
+
+    Attributes:
+        sigma: The standard deviation of white noise, in the data's units: a number, or
+            ``(B, 1 or C, 1 or H, 1 or W)``. Beside a map, it is for methods that cannot read one.
+        map: The noise by position, intensity, component and scale, unless ``sigma`` says all.
+        kind: The kind of ``NoiseModel`` that it is reported as, unless ``cells`` tell.
+        cells: What the map was fitted to, if it was measured in these images.
+        uncertainty: ``(B,)``, the expected error in the logarithm of a measured level.
+        model: Its stored form, if that exists already.
+    """
+
+    sigma: Tensor | float
+    map: NoiseMap | None = None
+    kind: str = "white"
+    cells: CellStatistics | None = None
+    uncertainty: Tensor | None = None
+    model: "NoiseModel | None" = None
+
+    def times(self, strength: float) -> "NoiseEstimate":
+        """The noise to remove, if it is to be taken as stronger by a factor."""
+        return self._replace(sigma=self.sigma * strength, map=self.map and self.map.times(strength))

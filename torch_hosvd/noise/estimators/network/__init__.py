@@ -1,0 +1,101 @@
+"""The default estimator: a small network reads the noise in cells, and a map is fitted to them.
+
+No value is read back from the device.
+"""
+
+import math
+import os
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_hosvd import ops
+from torch_hosvd.noise import outliers
+from torch_hosvd.noise.colour import ColourTransform
+from torch_hosvd.noise.estimate import CellStatistics, NoiseEstimate
+from torch_hosvd.noise.estimators import Estimator
+from torch_hosvd.noise.estimators.network import files
+from torch_hosvd.noise.estimators.network.layers import EstimatorNetwork
+from torch_hosvd.noise.map import NoiseMap
+from torch_hosvd.noise.sampling import CELL, MOST_SIDE, is_measurable, sample_frames, subsample
+
+# Noise counts as none below this share of the typical detail, and fully at twice that.
+FAINT = 0.01
+# An image is a drawing, without noise, if this share of its pixels lie in constant areas. It is a ramp,
+# so that results do not jump; a noisy image that is largely saturated stays below its start.
+DRAWING = 0.9, 0.95
+
+
+@dataclass(frozen=True)
+class NetworkEstimator:
+    """The :class:`Estimator` that runs a network: by default the shipped one."""
+
+    network: EstimatorNetwork | None = None
+
+    @torch.no_grad()
+    def __call__(self, x: Tensor, sample: Tensor | None = None) -> NoiseEstimate | None:
+        if not is_measurable(x):
+            return None
+        network = self.network or files.shipped()
+        with ops.full_precision(x):
+            if sample is None:
+                x = subsample(x.detach())
+                batches = x.split(max(1, MOST_SIDE**2 // x.shape[1:].numel()))
+                parts = [_measure(batch, network) for batch in batches]
+            else:
+                x = subsample(sample[sample_frames(len(sample), sample.shape[2:].numel())].detach())
+                parts = [_measure(ops.sheet(x), network, len(x))]
+            maps, statistics, uncertainties = zip(*parts, strict=True)
+            noise = NoiseMap.joined(maps)
+            cells = CellStatistics(*map(torch.cat, zip(*statistics, strict=True)))
+            # A method for white noise does best with the mean power of the three finest scales.
+            sigma = cells.rms(cells.deviation[:, :, :3].square().mean(2), noise.colour)
+        return NoiseEstimate(
+            sigma.view(-1, 1, 1, 1), noise, cells=cells, uncertainty=torch.cat(uncertainties)
+        )
+
+
+def load_estimator(path: str | os.PathLike[str]) -> Estimator:
+    """The estimator in a file from ``torch-hosvd train-gauge``, of any release."""
+    if files.version_of(path) == 1:
+        from torch_hosvd.legacy.estimate import FirstEstimator
+
+        return FirstEstimator(path)
+    return NetworkEstimator(files.load(path))
+
+
+def _measure(
+    x: Tensor, network: EstimatorNetwork, frames: int = 1
+) -> tuple[NoiseMap, CellStatistics, Tensor]:
+    """The map, the cells and the uncertainty of images that are each a column of ``frames``."""
+    x = outliers.despiked(x)
+    colour = ColourTransform.of(x)
+    components = colour.components(x)
+    varied, planes = _without_empty_components(components)
+    log_deviation, log_error, log_detail = (y.contiguous() for y in network(planes)[:3])
+    intensity = ops.block_means(components, CELL)
+    # Constant areas do not count, nor do cells with under 1% (e⁻⁵) of the image's typical detail.
+    weight = ops.precise(1 - ops.block_means(outliers.noiseless(x).amin(1, keepdim=True), CELL))
+    weight = weight * (log_detail[:, 0] + 5).clamp(0, 1) + 1e-6
+    weight = weight / weight.sum((2, 3), keepdim=True)
+
+    def mean_of_leading(values: Tensor) -> Tensor:
+        return (values * weight).sum((2, 3)).float()[:, 0]
+
+    log_share = mean_of_leading(log_deviation[:, :, :3].amax(2) - log_detail[:, :, 0])
+    is_noisy = ops.ramp(log_share, math.log(FAINT), math.log(2 * FAINT))
+    is_noisy = is_noisy * (1 - ops.ramp(outliers.flat_fraction(x), *DRAWING))
+    is_noisy = is_noisy.view(-1, 1, 1, 1, 1) * varied.unsqueeze(2)
+    noise = NoiseMap.fit(colour, intensity, log_deviation, frames).times(is_noisy).rounded()
+    cells = CellStatistics(log_deviation.exp() * is_noisy, intensity, weight)
+    return noise, cells, mean_of_leading(log_error[:, :, 0].exp())
+
+
+def _without_empty_components(components: Tensor) -> tuple[Tensor, Tensor]:
+    """Which components vary, and all with a stand-in for those that an empty or repeated channel left."""
+    spans = components.amax((2, 3), keepdim=True) - components.amin((2, 3), keepdim=True)
+    varied = spans > 1e-5 * spans.amax(1, keepdim=True)
+    others = components[:, 1:].sum(1, keepdim=True)
+    stand_in = torch.where(varied[:, 1:].any(1, keepdim=True), others, components[:, :1])
+    return varied, torch.where(varied, components, stand_in)

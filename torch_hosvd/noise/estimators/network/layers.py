@@ -1,0 +1,196 @@
+"""The estimator's network, which predicts the noise's deviation by position, component and scale.
+
+Where noise and detail share frequencies, no fixed statistic separates them, so this is learned. Each
+cell of 8×8 pixels predicts a log deviation and a confidence from its surroundings. In each of two
+rounds of message passing, the predictions are averaged, weighted by confidence, over nearby cells,
+over cells of similar intensity and over the whole image, and each cell updates its state from those
+means. The inputs are logarithms of ratios, so the network is free of units.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torch_hosvd import ops
+from torch_hosvd.noise import pooling
+from torch_hosvd.noise.map import SCALES, haar_energy
+from torch_hosvd.noise.sampling import CELL
+from torch_hosvd.ops.checks import is_real_cpu
+
+FILTERS = (24, 16, 12, 8)  # at full, half, quarter and eighth size
+WIDTH, SHARED = 48, 3  # features of a cell; those that are pooled with each scale's prediction
+POOLS = (
+    5  # the means that a cell is given: two by position, two by intensity, and the whole image's
+)
+_STATISTICS = 11
+_MESSAGE = SCALES * (1 + SHARED)
+
+
+class Prediction(NamedTuple):
+    """What the network predicts for each cell, in logarithms: ``(B, C, SCALES or 1, h, w)``.
+
+    Attributes:
+        deviation: The noise's standard deviation at each scale. For white noise they are equal.
+        error: The expected error of that.
+        detail: The size of all that varies from pixel to pixel there, noise or not.
+        intermediate: The deviation before each round of messages, for training.
+    """
+
+    deviation: Tensor
+    error: Tensor
+    detail: Tensor
+    intermediate: list[Tensor]
+
+
+class EstimatorNetwork(nn.Module):
+    """Maps ``(B, C, H, W)``, with sides that are multiples of ``CELL``, to a :class:`Prediction`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.banks = nn.ParameterList(torch.randn(n, 1, 6, 6) / 6 for n in FILTERS[:3])
+        self.banks.append(torch.randn(FILTERS[3], 1, 3, 3) / 3)
+        self.entry = nn.Conv2d(sum(FILTERS) + _STATISTICS + 4, WIDTH, 1)
+        self.local = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3) for _ in range(2))
+        self.message_out = nn.ModuleList(nn.Conv2d(WIDTH, _MESSAGE + SCALES, 1) for _ in range(2))
+        inputs = WIDTH + POOLS * (_MESSAGE + SCALES) + 2 * (2 * _MESSAGE)
+        self.message_in = nn.ModuleList(nn.Conv2d(inputs, 2 * WIDTH, 1) for _ in range(2))
+        self.update = nn.ModuleList(nn.Conv2d(2 * WIDTH, WIDTH, 1) for _ in range(2))
+        self.exit = nn.Conv2d(WIDTH, SCALES * (POOLS + 2) + 1, 1)
+
+    def forward(self, x: Tensor) -> Prediction:
+        batch, channels = x.shape[:2]
+        planes = x.reshape(-1, 1, *x.shape[2:])
+        features, detail, intensity = self._features(planes, channels)
+        spline = pooling.spline_basis(intensity, pooling.knots(intensity))
+        splines = spline, _of_leading(spline, channels)
+
+        state = apply_layer(self.entry, features).relu()
+        for layer in self.local:
+            state = state + apply_layer(layer, F.pad(state, (1, 1, 1, 1), "replicate")).relu()
+        intermediate, prediction = [], detail
+        for message_out, message_in, update in zip(
+            self.message_out, self.message_in, self.update, strict=True
+        ):
+            change, shared, confidence = apply_layer(message_out, state).split(
+                [SCALES, SCALES * SHARED, SCALES], 1
+            )
+            intermediate.append(prediction := detail + 2 * change)
+            message = torch.cat([prediction, shared], dim=1)
+            pools, supports = _pooled(message, (2 * soft_clamp(confidence, 4)).exp(), splines)
+            others = [
+                of(m, channels) for of in (_of_leading, _of_the_rest) for m in (message, pools[-1])
+            ]
+            relative = [
+                m - F.pad(prediction, (0, 0, 0, 0, 0, SCALES * SHARED)) for m in (*pools, *others)
+            ]
+            relative[POOLS:] = [m * (channels > 1) for m in relative[POOLS:]]
+            inputs = torch.cat([state, soft_clamp(torch.cat(relative, 1), 4), *supports], dim=1)
+            state = state + apply_layer(update, apply_layer(message_in, inputs).relu())
+
+        attention, change, error = apply_layer(self.exit, state).split(
+            [SCALES * (POOLS + 1), SCALES, 1], 1
+        )
+        attention = (2 * soft_clamp(attention, 5)).exp().split(SCALES, 1)
+        candidates = [prediction, *(pool.narrow(1, 0, SCALES) for pool in pools)]
+        chosen = sum(v * c for v, c in zip(attention, candidates, strict=True)) / sum(attention)
+
+        def by_image(y: Tensor) -> Tensor:
+            return y.reshape(batch, channels, *y.shape[1:])
+
+        deviation, error = by_image(chosen + 0.3 * change), by_image(soft_clamp(error, 4) - 1.5)
+        return Prediction(deviation, error, by_image(detail), [by_image(y) for y in intermediate])
+
+    def _features(self, planes: Tensor, channels: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each cell's logarithmic features, the log of its detail, and its mean."""
+        pyramid = [planes]
+        for _ in range(SCALES - 1):
+            pyramid.append(2 * ops.block_means(pyramid[-1], 2))
+        energies, sizes = [], []
+        for level, (bank, image) in enumerate(zip(self.banks, pyramid, strict=True)):
+            side, stride = bank.shape[-1], 1 + (level < 3)
+            padded = F.pad(image, ((side - stride) // 2,) * 4, "reflect")
+            responses = _convolve(padded, bank - bank.mean((2, 3), keepdim=True), None, stride)
+            sizes.append(F.avg_pool2d(responses.abs(), max(1, 4 >> level)))
+            energies.append(haar_energy(image))
+        deviations = [ops.block_means(e, CELL >> level).sqrt() for level, e in enumerate(energies)]
+
+        detail = (
+            F.avg_pool2d(F.pad(deviations[0] + deviations[1], (1, 1, 1, 1), "replicate"), 3, 1) / 2
+        )
+        least = ops.precise(detail).view(-1, channels * detail[0].numel()).mean(1).to(detail)
+        detail = detail + 1e-4 * least.repeat_interleave(channels).view(-1, 1, 1, 1) + 1e-12
+        # What lies between strokes and grains: the quietest parts of the cell.
+        fine = ops.block_means(energies[0], 2).sqrt()
+        minima = [
+            -F.max_pool2d(-fine, 4),
+            -F.max_pool2d(-F.avg_pool2d(fine, 2), 2),
+            F.avg_pool2d(fine, 4),
+        ]
+        mean = pyramid[3] / CELL
+        extremes = [F.max_pool2d(planes, CELL) - mean, F.max_pool2d(-planes, CELL) + mean]
+        headroom = [mean - mean.amin((2, 3), keepdim=True), mean.amax((2, 3), keepdim=True) - mean]
+        ratios = torch.cat([*sizes, *deviations, *minima, *extremes, *headroom], dim=1) / detail
+        ties = [F.pad(planes.diff(dim=d) == 0, (0, d - 2, 0, 3 - d)).to(planes) for d in (2, 3)]
+        overall = ops.precise(detail.log()).mean((2, 3), keepdim=True).to(detail)
+        is_chroma = torch.arange(len(planes), device=planes.device).view(-1, 1, 1, 1) % channels > 0
+        others = [*(ops.block_means(t, CELL) for t in ties), soft_clamp(detail.log() - overall, 3)]
+        features = [
+            (ratios.clamp_min(0) + 0.005).log() / 1.5,
+            *others,
+            is_chroma.to(mean).expand_as(mean),
+        ]
+        return torch.cat(features, dim=1), detail.log(), mean.squeeze(1)
+
+
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, stride: int = 1) -> Tensor:
+    if not (is_real_cpu(x) and torch.backends.mkldnn.is_available()):
+        weight = ops.send(weight, x.device)
+        bias = None if bias is None else ops.send(bias, x.device)
+        # conv2d lets cuDNN round to TF32, which would lose faint noise on a bright ground.
+        plain = [stride] * 2, [0, 0], [1, 1], False, [0, 0], 1
+        cudnn = False, False, torch.backends.cudnn.enabled  # benchmark, deterministic, enabled
+        return torch._convolution(x, weight, bias, *plain, *cudnn, allow_tf32=False)
+    # conv2d picks its algorithm by size and thread count, which shows in the last bits.
+    x, weight = (t.contiguous(memory_format=torch.channels_last) for t in (x, weight))
+    if weight.shape[1] == 1:  # only these strides tell that one channel comes last
+        rows, columns = weight.shape[2:]
+        weight = weight.as_strided(weight.shape, (rows * columns, 1, columns, 1))
+    return torch.mkldnn_convolution(x, weight, bias, [0, 0], [stride] * 2, [1, 1], 1)
+
+
+def apply_layer(layer: nn.Module, x: Tensor) -> Tensor:
+    return _convolve(x, layer.weight, layer.bias)  # type: ignore[arg-type]
+
+
+def _pooled(
+    message: Tensor, confidence: Tensor, splines: tuple[Tensor, Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The message's weighted means in each pool, and how much the pool outweighs the cell."""
+    both = torch.cat([message * confidence.repeat(1, 1 + SHARED, 1, 1), confidence], dim=1)
+    both = ops.precise(both).contiguous()
+    sums = [pooling.gaussian_sums(both, width) for width in (1.7, 5)]
+    sums += [pooling.intensity_sums(both, weights) for weights in splines]
+    sums.append(both.sum((2, 3), keepdim=True))
+    pools, supports = [], []
+    for total in sums:
+        part, support = total.to(message.dtype).split([_MESSAGE, SCALES], 1)
+        pools.append((part / support.repeat(1, 1 + SHARED, 1, 1)).expand_as(message))
+        supports.append(soft_clamp(support.log() / 4, 2).expand_as(confidence))
+    return pools, supports
+
+
+def _of_leading(x: Tensor, channels: int) -> Tensor:
+    """For each plane, what its image's leading channel has."""
+    return x.unflatten(0, (-1, channels)).select(1, 0).repeat_interleave(channels, 0)
+
+
+def _of_the_rest(x: Tensor, channels: int) -> Tensor:
+    """For each plane, the mean of what its image's next two channels have."""
+    first, second = (x.unflatten(0, (-1, channels)).select(1, min(c, channels - 1)) for c in (1, 2))
+    return ((first + second) / 2).repeat_interleave(channels, 0)
+
+
+def soft_clamp(x: Tensor, limit: float) -> Tensor:
+    return limit * (x / limit).tanh()

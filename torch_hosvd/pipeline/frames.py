@@ -1,0 +1,85 @@
+"""What passes between the pipeline's steps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_hosvd.noise.estimate import NoiseEstimate
+
+
+class Input(NamedTuple):
+    """Images as the user holds them.
+
+    Attributes:
+        image: A tensor, an array or a PIL image: see ``denoise()``.
+        sigma: Likewise.
+        channel_axis: Likewise.
+        mask: Booleans of the image's shape, true where there is no data.
+        stack_axis: ``"T"`` or ``"Z"`` if the images of the batch are frames of one stack.
+        sample: Frames from all over that stack, if its noise is to be measured.
+    """
+
+    image: Any
+    sigma: Any = None
+    channel_axis: int | None = None
+    mask: Tensor | None = None
+    stack_axis: str = ""
+    sample: "Input | None" = None
+
+
+class Frames(NamedTuple):
+    """Images as the transforms and the methods take them.
+
+    Attributes:
+        pixels: Floating ``(B, C, H, W)``, perhaps a view of the user's own memory.
+        noise: Their noise, if it was given.
+        missing: ``(B, C, H, W)``, true where there is no data, if there is any such place.
+        stack_axis: See :class:`Input`.
+        sample: Likewise. Each transform is applied to it too.
+    """
+
+    pixels: Tensor
+    noise: NoiseEstimate | None = None
+    missing: Tensor | None = None
+    stack_axis: str = ""
+    sample: "Frames | None" = None
+
+    @property
+    def sigma(self) -> Tensor | None:
+        """The given sigma, if it is a tensor, and so must follow the pixels through a transform."""
+        return self.noise.sigma if self.noise and isinstance(self.noise.sigma, Tensor) else None
+
+    def with_sigma(self, sigma: Tensor) -> "Frames":
+        """The frames with another :attr:`sigma`."""
+        assert self.noise is not None
+        return self._replace(noise=self.noise._replace(sigma=sigma))
+
+    def select(self, images: Sequence[int] | slice) -> "Frames":
+        """Some of the images, which hold no missing data."""
+        chosen = self._replace(pixels=self.pixels[images])
+        return chosen if self.sigma is None else chosen.with_sigma(self.sigma[images])
+
+
+class Report(NamedTuple):
+    """One image's noise, as measured or given, and what its user should be warned of."""
+
+    sigma: float
+    kind: str = "white"
+    warnings: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.kind} noise, sigma {self.sigma:.3g}"
+
+
+class Result(NamedTuple):
+    """Denoised images, and a report on each if the pipeline diagnoses."""
+
+    image: Any
+    reports: list[Report]
+
+
+#: What a transform returns: one or more batches, and the function that takes their results to the
+#: result for its own input. None stands for a transform that does not apply.
+Prepared = tuple[list[Frames], Callable[[list[Result]], Result]]
+Transform = Callable[[Frames], Prepared | None]

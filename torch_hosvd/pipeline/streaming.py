@@ -1,0 +1,129 @@
+"""Taking an array through a window of frames, so that memory does not grow with their number."""
+
+import itertools
+import math
+import mmap
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hosvd.noise.sampling import sample_frames
+from torch_hosvd.pipeline.frames import Input, Report, Result
+from torch_hosvd.pipeline.layout import Index, Layout
+
+WINDOW, LEAST_FRAMES = 1 << 23, 20  # a window's pixels, and its frames however large they are
+HALO = 3  # frames at each end of a window that only help the others
+
+
+def stream(
+    pipeline: Callable[[Input], Result],
+    source: Input,
+    layout: Layout,
+    out: Any,
+    *,
+    batch_size: int | None = None,
+) -> Iterator[list[Report]]:
+    """Fill ``out``, which may be the source's image itself, and yield each window's reports.
+
+    The ``pipeline`` gets ``(F, C, H, W)`` frames: of unrelated images, no more than ``batch_size``.
+    """
+    if np.ndim(source.sigma) > 0:
+        source = source._replace(sigma=layout.aligned("sigma", source.sigma))
+    sampled, stack_sample = None, None
+    for run in layout.runs():
+        measured = layout.stack_axis and source.sigma is None
+        if measured and sampled != (indices := sample_indices(layout, run)):
+            sampled, stack_sample = indices, sample(source, layout, indices)
+        pending = None
+        for frames, inner in _windows(layout, batch_size):
+            window = _read(source, layout, layout.window(run, frames))
+            image, reports = pipeline(
+                window._replace(stack_axis=layout.stack_axis, sample=stack_sample)
+            )
+            if pending:  # only now has the next window read its halo
+                _write(out, *pending)
+            kept = slice(inner.start - frames.start, inner.stop - frames.start)
+            pending = layout.window(run, inner), layout.restored(image[kept])
+            del image, window
+            release(source.image)
+            yield reports[kept]
+        if pending:
+            _write(out, *pending)
+
+
+def sample_indices(layout: Layout, run: Index) -> list[Index]:
+    """The frames that stand for the stack that a run is part of."""
+    return layout.evenly_spaced(run, len(sample_frames(layout.size("TZ"), layout.size("YX"))))
+
+
+def sample(source: Input, layout: Layout, indices: list[Index]) -> Input:
+    """A copy of those frames, as ``(F, C, H, W)``. For a blank one, the nearest that is not stands in."""
+    reach = layout.length // (2 * len(indices)) + 1
+    frames = []
+    for index in indices:
+        middle = getattr(index[layout.frame_dim or 0], "start", None) or 0
+        near = range(max(middle - reach, 0), min(middle + reach + 1, layout.length))
+        for place in sorted(near, key=lambda place: abs(place - middle)):
+            frame = _read(source, layout, layout.window(index, range(place, place + 1)))
+            if _varies(frame):
+                frames.append(frame)
+                break
+            release(source.image)
+    frames = frames or [_read(source, layout, indices[0])]
+    images = [frame.image for frame in frames]
+    if not isinstance(images[0], Tensor):
+        return Input(
+            (np.ma if np.ma.isMaskedArray(images[0]) else np).concatenate(images), channel_axis=1
+        )
+    masks = [frame.mask for frame in frames if frame.mask is not None]
+    return Input(torch.cat(images).detach(), mask=torch.cat(masks) if masks else None)
+
+
+def _read(source: Input, layout: Layout, index: Index) -> Input:
+    sigma = layout.frames(source.sigma, index) if np.ndim(source.sigma) > 0 else source.sigma
+    mask = None if source.mask is None else layout.frames(source.mask, index)
+    return Input(layout.frames(source.image, index), sigma, channel_axis=1, mask=mask)
+
+
+def _varies(frame: Input) -> bool:
+    image = frame.image
+    if isinstance(image, Tensor):
+        image = image.detach().cpu().double()
+        image = (
+            image if frame.mask is None else image.masked_fill(frame.mask.cpu(), math.nan)
+        ).numpy()
+    values = np.ma.masked_invalid(image)
+    return bool(values.count() and (values.max((2, 3)) > values.min((2, 3))).any())
+
+
+def release(array: Any) -> None:
+    """Hand back the memory that a mapped file's pages take. Their contents stay in the file."""
+    shared = isinstance(array, np.memmap) and array.mode != "c"
+    if sys.platform != "win32" and shared and (mapping := getattr(array, "_mmap", None)):
+        mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _windows(layout: Layout, batch_size: int | None) -> Iterator[tuple[range, range]]:
+    """Each window's frames, and those of them that it gives the result for."""
+    length = layout.length
+    window = WINDOW // max(1, layout.size("YX") * math.ceil(layout.size("C") / 3))
+    window = (
+        max(window, LEAST_FRAMES)
+        if layout.stack_axis
+        else max(1, min(window, batch_size or window))
+    )
+    halo = HALO if layout.stack_axis else 0
+    count = max(1, math.ceil((length - 2 * halo) / (window - 2 * halo)))
+    inner = (halo + (length - 2 * halo) * i // count for i in range(1, count))
+    edges = [0, *inner, length]
+    for start, stop in itertools.pairwise(edges):
+        yield range(max(start - halo, 0), min(stop + halo, length)), range(start, stop)
+
+
+def _write(out: Any, index: Index, values: Any) -> None:
+    out[index] = values
+    release(out)

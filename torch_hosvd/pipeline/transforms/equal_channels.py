@@ -1,0 +1,49 @@
+"""Grey that is stored as several equal channels has the same noise in each, and is one channel."""
+
+import torch
+from torch import Tensor
+
+from torch_hosvd.ops.checks import has_values
+from torch_hosvd.pipeline.frames import Frames, Prepared, Result
+
+
+def merge(frames: Frames) -> Prepared | None:
+    """The transform that gives a batch of the grey images, and one of any others.
+
+    The frames of a stack stay together, and a sigma for each channel says that they differ.
+    """
+    x, sigma = frames.pixels, frames.sigma
+    if x.shape[1] == 1 or not has_values(x) or (sigma is not None and sigma.shape[1] > 1):
+        return None
+    is_grey = _are_grey(x)
+    if frames.stack_axis:
+        is_grey = [all(is_grey)] * len(x)
+    if frames.sample and all(_are_grey(frames.sample.pixels)) != all(is_grey):
+        frames = frames._replace(sample=Frames(x))  # the sample cannot stand for these frames
+    if not any(is_grey):
+        return [frames], lambda results: results[0]
+    places = [[i for i, grey in enumerate(is_grey) if grey == kind] for kind in (True, False)]
+    batches = [frames] if all(is_grey) else [frames.select(indices) for indices in places]
+    batches[0] = _merged(batches[0])
+
+    def restore(results: list[Result]) -> Result:
+        images = [result.image.expand(-1, x.shape[1], -1, -1) for result in results]
+        if len(results) == 1:
+            return Result(images[0].contiguous(), results[0].reports)
+        order = sorted(range(len(x)), key=(places[0] + places[1]).__getitem__)
+        reports = results[0].reports + results[1].reports
+        return Result(torch.cat(images)[order], reports and [reports[i] for i in order])
+
+    return batches, restore
+
+
+def _are_grey(x: Tensor) -> list[bool]:
+    return [all(torch.equal(image[0], plane) for plane in image[1:]) for image in x]
+
+
+def _merged(frames: Frames) -> Frames:
+    x = frames.pixels
+    grey = x.narrow(1, 0, 1)
+    if x.requires_grad:  # the same values, with a gradient to every channel
+        grey = grey + (x - grey).mean(1, keepdim=True)
+    return frames._replace(pixels=grey, sample=frames.sample and _merged(frames.sample))
