@@ -1,6 +1,7 @@
 """Every format obeys the size limit, notices a cut, and names the extra that it needs."""
 
 import gzip
+import shutil
 import sys
 import tracemalloc
 
@@ -11,11 +12,13 @@ import pydicom
 import pytest
 import tifffile
 import torch
+import zarr
 from astropy.io import fits
 from PIL import Image
 
 from tests.io.files import COLOUR, STACK, write_dicom, write_dng, write_video, write_zarr
-from torch_hosvd.io import read_image, write_image
+from torch_hosvd.io import read_image, spool, stacks, write_image
+from torch_hosvd.io.files import check_writable
 
 
 def by_us(pixels):
@@ -63,6 +66,81 @@ def test_a_cut_file_is_not_taken_for_a_whole_one(tmp_path, name, kept):
     FILES[name][1](path := tmp_path / name)
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(ValueError, match=f"{name}: It"):
+        read_image(path)
+
+
+LONG = np.tile(STACK, (20, 1, 1))
+#: Sixty pages of 40×48 in each format that is streamed.
+STREAMED = {
+    **dict.fromkeys(["a.tif", "a.npy", "a.nii", "a.nii.gz", "a.mrc", "a.mrc.gz"], by_us(LONG[:, None])),
+    "imagej.tif": lambda path: tifffile.imwrite(path, LONG, imagej=True, truncate=True),
+    "a.zarr": lambda path: zarr_of(path, LONG.shape).__setitem__(..., LONG),
+}  # fmt: skip
+
+
+def zarr_of(path, shape):
+    multiscales = [{"axes": list("zyx"), "datasets": [{"path": "0"}]}]
+    group = zarr.open_group(path, mode="w", attributes={"multiscales": multiscales})
+    return group.create_array("0", shape=shape, dtype="u2", chunks=(10, 40, 48))
+
+
+@pytest.mark.parametrize("name", STREAMED)
+def test_a_spooled_stack_is_limited_by_its_window_and_by_the_disk(tmp_path, monkeypatch, name):
+    STREAMED[name](path := tmp_path / name)
+    monkeypatch.setattr(spool, "IN_MEMORY", 10_000)
+    window = stacks.WINDOW_PAGES * 0.002
+    with pytest.raises(ValueError, match="max-megapixels"):
+        read_image(path, max_megapixels=window)
+    with spool.beside(path):
+        image = read_image(path, max_megapixels=window)
+        write_image(target := tmp_path / f"out-{name}", image)
+        assert torch.equal(read_image(target).pixels, image.pixels)
+        assert len(image.pages) == 60
+        with pytest.raises(ValueError, match="max-megapixels"):
+            read_image(path, max_megapixels=0.9 * window)
+        with pytest.raises(ValueError, match="max-megapixels"):
+            check_writable(image, "fits", window)
+        usage = shutil.disk_usage(tmp_path)._replace(free=LONG.nbytes - 1)
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+        with pytest.raises(ValueError, match="Free some space"):
+            read_image(path)
+        with pytest.raises(ValueError, match="Free some space"):
+            check_writable(image, None, source_size=LONG.nbytes)
+
+
+def false_npy(path, shape):
+    with path.open("wb") as file:
+        claim = {"descr": "u1", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, claim)
+
+
+def false_nifti(path, shape):
+    header = nibabel.Nifti1Header()
+    header.set_data_shape(shape[::-1])
+    path.write_bytes(gzip.compress(header.binaryblock + bytes(5000)))
+
+
+def false_mrc(path, shape):
+    by_us(STACK[:, None])(path)
+    path.write_bytes(np.array(shape[::-1], "<i4").tobytes() + path.read_bytes()[12:])
+
+
+def false_tiff(path, shape):
+    tifffile.imwrite(path, LONG, metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as tif:
+        for page in tif.pages:
+            for name in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+                page.aspage().tags[name].overwrite(4000)
+
+
+FALSE = {"a.npy": false_npy, "a.nii.gz": false_nifti, "a.mrc": false_mrc, "a.tif": false_tiff,
+         "a.zarr": zarr_of}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", FALSE)
+def test_a_false_header_is_refused_even_if_each_page_is_small(tmp_path, name):
+    FALSE[name](path := tmp_path / name, (4000, 512, 512))
+    with spool.beside(path), pytest.raises(ValueError, match="megapixels, over the limit of 500"):
         read_image(path)
 
 

@@ -156,6 +156,28 @@ def test_mrc_keeps_its_headers(tmp_path, dtype, suffix):
         assert new.extended_header.tobytes() == b"tilt"
 
 
+def test_imods_unsigned_bytes_stay_bytes(tmp_path):
+    values = random(3, 9, 11)
+    mrcfile.write(source := tmp_path / "in.mrc", values.view("int8"))
+    data = source.read_bytes()
+    source.write_bytes(data[:152] + b"IMOD" + data[156:])
+    np.testing.assert_array_equal(read_image(source).pixels[:, 0], values, strict=True)
+    with mrcfile.open(changed(source)) as new:
+        np.testing.assert_array_equal(new.data.view("uint8"), values[:, ::-1])
+        assert (new.header.dmin, new.header.dmax) == (values.min(), values.max())
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (5, 1), (2, 3)])
+def test_pages_and_channels_of_other_formats_become_leading_axes(tmp_path, shape):
+    pixels = random(*shape, 9, 11)
+    for name in ("a.mrc", "a.nii", "a.fits"):
+        write_image(tmp_path / name, torch.from_numpy(pixels))
+    assert mrcfile.validate(tmp_path / "a.mrc", io.StringIO())
+    np.testing.assert_array_equal(mrcfile.read(tmp_path / "a.mrc"), pixels.squeeze())
+    np.testing.assert_array_equal(nibabel.load(tmp_path / "a.nii").get_fdata().T, pixels.squeeze())
+    np.testing.assert_array_equal(fits.getdata(tmp_path / "a.fits"), pixels.squeeze())
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_ome_zarr_gets_new_levels_and_keeps_its_labels(tmp_path, version):
     write_zarr(source := tmp_path / "in.zarr", STACK, version)

@@ -1,5 +1,6 @@
 """Reading a file by its content, and writing one without silent loss."""
 
+import math
 import os
 import re
 import warnings
@@ -9,10 +10,10 @@ from pathlib import Path
 
 from torch import Tensor
 
-from torch_hosvd.io import atomic, exif, formats, losses, sidecars
+from torch_hosvd.io import atomic, exif, formats, losses, sidecars, spool
 from torch_hosvd.io.formats import Format
 from torch_hosvd.io.image import ImageFile, as_pages, from_rasters, to_rasters
-from torch_hosvd.io.refusals import Refusal, unsupported
+from torch_hosvd.io.refusals import Refusal, check_size, unsupported
 
 #: How decoders say that a file is valid, but uses a feature that they lack.
 _UNSUPPORTED = re.compile(r"\b(unsupported|not (yet )?(supported|implemented))\b", re.IGNORECASE)
@@ -112,9 +113,18 @@ def save(
     return losses.describe(chosen, metadata, left_out, missing)
 
 
-def check_writable(image: ImageFile, format: str | None) -> None:
-    """Raise now what :func:`write_image` would raise once the work is done."""
-    losses.check_holds(formats.by_name(format or own_format(image) or ""), *to_rasters(image))
+def check_writable(
+    image: ImageFile, format: str | None, max_megapixels: float = math.inf, source_size: int = 0
+) -> None:
+    """Raise now what writing would raise once the work is done, or if memory or disk is short."""
+    chosen = formats.by_name(format or own_format(image) or "")
+    rasters, metadata = to_rasters(image)
+    losses.check_holds(chosen, rasters, metadata)
+    if chosen.name == "fits":  # it is written whole, even from a format that is streamed
+        check_size(sum(math.prod(page.shape[1:]) for page in image.pages), max_megapixels)
+    size = sum(raster.samples.nbytes for raster in rasters)
+    # A video stays about as compressed as it was, and a Zarr array is assembled in the spool first.
+    spool.check_disk({"video": source_size, "zarr": 2 * size}.get(chosen.name, size))
 
 
 def own_format(image: ImageFile) -> str | None:

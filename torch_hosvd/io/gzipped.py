@@ -7,12 +7,18 @@ from pathlib import Path
 from typing import Any
 
 SIGNATURE = b"\x1f\x8b"
+_LARGEST_RATIO = 1032  # deflate takes at least two bits for a run of 258 bytes
 
 
 def is_gzipped(path: Path) -> bool:
     """Whether a file's content is packed, whatever its name."""
     with path.open("rb") as file:
         return file.read(2) == SIGNATURE
+
+
+def largest_size(path: Path) -> int:
+    """The most bytes that reading a file can give."""
+    return path.stat().st_size * (_LARGEST_RATIO if is_gzipped(path) else 1)
 
 
 def reading(path: Path) -> Any:

@@ -17,13 +17,13 @@ def unsupported(encoding: str, cure: str = "Save it as a plain TIFF.") -> Refusa
     return Refusal(f"It uses {encoding}, which is not supported. {cure}")
 
 
-def check_size(pixels: float, max_megapixels: float) -> None:
+def check_size(pixels: float, max_megapixels: float, scope: str = "") -> None:
     """Refuse a header's claim before anything is allocated for it."""
     if pixels <= 0:
         raise Refusal("It holds no pixels.")
     if pixels > max_megapixels * 1e6:
         raise Refusal(
-            f"Its header claims {pixels / 1e6:.6g} megapixels, over the limit of "
+            f"Its header claims {pixels / 1e6:.6g} megapixels{scope}, over the limit of "
             f"{max_megapixels:g}. If that is true, raise --max-megapixels (max_megapixels=)."
         )
 

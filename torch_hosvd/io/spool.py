@@ -7,6 +7,7 @@ Codecs :func:`keep` each page as they read it, and :func:`release` memory as the
 import math
 import mmap
 import os
+import shutil
 import sys
 import tempfile
 import threading
@@ -20,7 +21,10 @@ from typing import Any
 
 import numpy as np
 
+from torch_hosvd.io.refusals import Refusal
+
 IN_MEMORY = 32 << 20  # bytes of a file's pages
+_LARGEST_STEP = 1 << 30  # bytes by which the spool grows; each step holds a file descriptor
 
 
 @dataclass
@@ -47,6 +51,22 @@ def beside(output: Path) -> Iterator[None]:
         _current.reset(token)
 
 
+def is_active() -> bool:
+    """Whether large stacks go to disk, as they do within :func:`beside`."""
+    return _current.get() is not None
+
+
+def check_disk(size: float) -> None:
+    """Refuse a large file for which the spool's disk lacks ``size`` more bytes."""
+    if (spool := _current.get()) is None or size <= IN_MEMORY:
+        return
+    if size > (free := shutil.disk_usage(spool.folder).free):
+        raise Refusal(
+            f"It needs {size / 1e9:.3g} GB more on the disk of {spool.folder}, which has "
+            f"{free / 1e9:.3g} GB free. Free some space, or write to another disk."
+        )
+
+
 def empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
     """As ``np.empty``."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -56,7 +76,7 @@ def empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
     if spool.taken <= IN_MEMORY:
         return np.empty(shape, dtype)
     if spool.room is None or len(spool.room) < size:
-        spool.room = _mapped(spool.folder, max(size, before // 4))
+        spool.room = _mapped(spool.folder, max(size, min(before // 4, _LARGEST_STEP)))
     own, spool.room = spool.room[:size], spool.room[size + -size % 64 :]
     return own.view(dtype).reshape(shape)
 
@@ -71,6 +91,12 @@ def keep(page: np.ndarray) -> np.ndarray:
     kept[...] = page
     release()
     return kept
+
+
+def loaded(page: np.ndarray) -> np.ndarray:
+    """A contiguous page for a writer, once the memory of the pages before it is released."""
+    release()
+    return np.ascontiguousarray(page)
 
 
 def watch(mapping: mmap.mmap) -> None:

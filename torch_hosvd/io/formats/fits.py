@@ -57,7 +57,10 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
                 _replace(hdu, stacks.join(left[:count], hdu.shape, _axes(hdu)), metadata.history)
                 del left[:count]
         else:
-            hdus = fits.HDUList([fits.PrimaryHDU(stacks.plain(rasters))])
+            planes, shape = stacks.planar(rasters)
+            hdus = fits.HDUList(
+                [fits.PrimaryHDU(stacks.join(planes, shape, "QQYX"[-len(shape) :]))]
+            )
         buffer = io.BytesIO()
         hdus.writeto(buffer, output_verify="ignore")
         file.write(buffer.getbuffer())

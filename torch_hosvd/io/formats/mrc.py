@@ -1,71 +1,103 @@
 """MRC, the format of electron microscopy, through mrcfile."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import mrcfile
 import numpy as np
-from mrcfile.gzipmrcfile import GzipMrcFile
-from mrcfile.mrcfile import MrcFile
+from mrcfile import utils
+from mrcfile.dtypes import HEADER_DTYPE
 
-from torch_hosvd.io import gzipped, stacks
+from torch_hosvd.io import gzipped, spool, stacks
 from torch_hosvd.io.image import Contents, Metadata, Raster
-from torch_hosvd.io.refusals import check_bytes, check_size, unsupported
+from torch_hosvd.io.refusals import check_bytes, unsupported
 
 _MODES, _OTHER_MODES = (0, 1, 2, 6, 12), {3: "complex", 4: "complex", 16: "RGB", 101: "4-bit"}
-#: Fields that follow from the new values, or that old files have wrong.
-_RENEWED = ("mode", "dmin", "dmax", "dmean", "rms", "map", "machst")
 _IMOD = 1146047817  # its mark in the header, after which a flag tells the sign of bytes
 
 
+class Source(NamedTuple):
+    """The native metadata: both headers, and the shape and dtype of the values."""
+
+    header: Any
+    extended_header: np.ndarray
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
 def read(path: Path, max_megapixels: float) -> Contents:
-    """Read an image, a stack or a volume. Its native metadata is its two headers and its shape."""
+    """Read an image, a stack or a volume."""
     with gzipped.reading(path) as file:
-        start = file.read(1024)
-    order = "<" if any(start[12:14]) or not any(start[12:16] + start[2:4]) else ">"
-    *sides, mode = (int(n) for n in np.frombuffer(start, f"{order}i4", 4))
-    if mode in _OTHER_MODES:
-        raise unsupported(f"{_OTHER_MODES[mode]} values (mode {mode})", "Save it in mode 2.")
-    if mode not in _MODES:
-        raise ValueError(f"there is no mode {mode}")
-    check_size(math.prod(sides), max_megapixels)
-    check_bytes(int(np.frombuffer(start, f"{order}i4", 1, 92)[0]), max_megapixels)
-    with (GzipMrcFile if gzipped.is_gzipped(path) else MrcFile)(path, permissive=True) as mrc:
-        header, extended, values = mrc.header, mrc.extended_header, mrc.data
-    if values is None:
-        raise EOFError("it lacks the values that its header describes")
-    stamp, flags = np.frombuffer(start, f"{order}i4", 2, 152)
-    if mode == 0 and stamp == _IMOD and not flags & 1:
-        values = values.view(np.uint8)
-    axes = "QZYX"[-values.ndim :]
-    return stacks.split(values, axes), Metadata(
+        start = file.read(HEADER_DTYPE.itemsize)
+        # Old files lack the machine stamp or have it wrong, so the mode and width give the order.
+        order = "<" if any(start[12:14]) or not any(start[12:16] + start[2:4]) else ">"
+        header = (
+            np.frombuffer(start, HEADER_DTYPE.newbyteorder(order)).reshape(()).view(np.recarray)
+        )
+        if (mode := int(header.mode)) in _OTHER_MODES:
+            raise unsupported(f"{_OTHER_MODES[mode]} values (mode {mode})", "Save it in mode 2.")
+        if mode not in _MODES:
+            raise ValueError(f"there is no mode {mode}")
+        shape, dtype = utils.data_shape_from_header(header), utils.data_dtype_from_header(header)
+        stamp, flags = np.frombuffer(start, f"{order}i4", 2, 152)
+        if mode == 0 and stamp == _IMOD and not flags & 1:
+            dtype = np.dtype(np.uint8)
+        stacks.check_raw_limit(path, shape, dtype, max_megapixels)
+        check_bytes(int(header.nsymbt), max_megapixels)
+        extended_header = np.frombuffer(file.read(max(int(header.nsymbt), 0)), "V1")
+        rasters = stacks.read_raw(file, shape, dtype)
+    return rasters, Metadata(
         "mrc",
-        native=(header, extended, values.shape, values.dtype),
+        native=Source(header, extended_header, shape, dtype),
         native_names=("MRC header, with its voxel size",),
-        axes=stacks.page_axes(values.shape, axes) if header.ispg else (),  # 0 is a pile of images
+        axes=stacks.page_axes(shape, _axes(shape)) if header.ispg else (),  # 0: unrelated images
         nodata=math.nan,
     )
 
 
 def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | None) -> list[str]:
     """Write the values with the headers that were read, and with their statistics renewed."""
-    packing = "gzip" if path.suffix.lower() == ".gz" else None
-    with mrcfile.new(path, compression=packing) as mrc:
-        if not (native := metadata.native_to("mrc")):
-            mrc.set_data(stacks.plain(rasters))
-            mrc.header.label[0] = metadata.history[:80]  # in the place of today's date
-            return []
-        header, extended, shape, dtype = native
-        values = stacks.join(rasters, shape, "QZYX"[-len(shape) :])
-        stored = values.view(np.int8) if values.dtype == dtype == np.uint8 else values
-        order = header.mode.dtype.byteorder
-        if stored.itemsize == 1:  # bytes have no order from which mrcfile could take the header's
-            mrc.set_data(np.zeros((1, 1), np.dtype("i2").newbyteorder(order)))
-        mrc.set_data(stored.astype(stored.dtype.newbyteorder(order), copy=False))
-        mrc.set_extended_header(extended)
-        for name in set(header.dtype.names) - set(_RENEWED):
-            mrc.header[name] = header[name]
-        if stored is not values:
-            mrc.header.dmin, mrc.header.dmax = values.min(), values.max()
-            mrc.header.dmean, mrc.header.rms = values.mean(), values.std()
+    dtype = rasters[0].samples.dtype
+    if native := metadata.native_to("mrc"):
+        source = Source(*native)
+    else:
+        rasters, shape = stacks.planar(rasters)
+        header = _new_header(path, shape, metadata.history)
+        source = Source(header, np.empty(0, "V1"), shape, np.dtype("f4"))
+    stacks.check_shape(rasters, source.shape, _axes(source.shape))
+    header = source.header.copy()
+    if not dtype == source.dtype == np.uint8:  # only IMOD's mode 0 is unsigned
+        header.mode = utils.mode_from_dtype(dtype)
+        dtype = utils.data_dtype_from_header(header)
+    header.map = b"MAP "
+    header.machst = utils.machine_stamp_from_byte_order(header.mode.dtype.byteorder)
+    _set_statistics(header, rasters)
+    with gzipped.writing(path) as file:
+        file.write(header.tobytes() + source.extended_header.tobytes())
+        stacks.write_raw(file, rasters, dtype)
     return []
+
+
+def _axes(shape: Sequence[int]) -> str:
+    return "QZYX"[-len(shape) :]
+
+
+def _new_header(path: Path, shape: Sequence[int], history: str) -> Any:
+    """mrcfile's header for an array of ``shape``, which it derives from one of single pixels."""
+    with mrcfile.new(path, np.zeros((*shape[:-2], 1, 1), np.int8)) as mrc:
+        header = mrc.header.copy()
+    header.ny, header.nx = header.my, header.mx = shape[-2:]
+    header.label[0] = history.encode("ascii", "replace")[:80]  # in place of today's date
+    return header
+
+
+def _set_statistics(header: Any, rasters: Sequence[Raster]) -> None:
+    statistics = []
+    for page in (raster.samples for raster in rasters):
+        statistics.append((page.min(), page.max(), page.mean(dtype="f8"), page.var(dtype="f8")))
+        spool.release()
+    minima, maxima, means, variances = np.array(statistics).T
+    header.dmin, header.dmax, header.dmean = minima.min(), maxima.max(), means.mean()
+    header.rms = np.sqrt(variances.mean() + means.var())

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as header
 
-from torch_hosvd.io import spool
+from torch_hosvd.io import spool, stacks
 from torch_hosvd.io.image import Contents, Metadata, Raster
-from torch_hosvd.io.refusals import ONE_BIT, Refusal, check_size
+from torch_hosvd.io.refusals import ONE_BIT, Refusal
 
 
 def read(path: Path, max_megapixels: float) -> Contents:
@@ -22,7 +22,9 @@ def read(path: Path, max_megapixels: float) -> Contents:
         raise Refusal(ONE_BIT if dtype.kind == "b" else wrong)
     layout = _layout(shape)
     channels = shape[layout.index("C")] if "C" in layout else 1
-    check_size(math.prod(shape) / max(1, min(channels, 4)), max_megapixels)
+    pages, size = shape[0] if "N" in layout else 1, math.prod(shape) * dtype.itemsize
+    pixels, is_stored = math.prod(shape) / max(1, min(channels, 4)), size <= path.stat().st_size
+    stacks.check_limit(pages, pixels, size, max_megapixels, is_stored=is_stored)
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     spool.watch(array._mmap)
     stack = array[(None,) * (4 - array.ndim)].transpose([_padded(layout).index(a) for a in "NHWC"])

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from tifffile import PHOTOMETRIC, TiffFile, TiffPage, TiffWriter
+from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPage, TiffWriter
 
 from torch_hosvd.io import exif, spool, stacks
 from torch_hosvd.io.formats import tiff_pages, tiff_tags
@@ -47,8 +47,7 @@ def read(path: Path, max_megapixels: float) -> Contents:
         # A very large ImageJ stack has tags for its first page alone.
         described = len(pages) == 1 and (tif.is_imagej or tif.is_shaped or tif.is_stk)
         copies = tif.series[0].size // first.size if described and first.size else 1
-        check_size(copies * sum(p.size / min(p.samplesperpixel, 4) for p in pages), max_megapixels)
-        check_size(max(math.prod(page.tile or (1,)) for page in pages), max(max_megapixels, 1))
+        _check_limit(tif, pages, copies, max_megapixels)
         options = [tiff_pages.options_like(page, tif.is_imagej) for page in pages] * copies
         _check_whole(tif, pages)
         stored = _untagged(tif, copies) if copies > 1 else map(tiff_pages.decode, pages)
@@ -62,7 +61,7 @@ def read(path: Path, max_megapixels: float) -> Contents:
             if n == shown[0] and tif.byteorder == "<":
                 low_byte_first = tiff_pages.has_low_byte_first(page, samples)
             if tiff_pages.is_mask(page):
-                masks.append((n, samples))
+                masks.append((n, spool.keep(samples)))
             else:
                 rasters.append(
                     tiff_pages.to_raster(page, samples, options[n], low_byte_first).kept()
@@ -141,6 +140,19 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     return ["malformed EXIF"] if malformed else []
 
 
+def _check_limit(tif: TiffFile, pages: list[TiffPage], copies: int, max_megapixels: float) -> None:
+    pixels = [page.size / min(page.samplesperpixel, 4) for page in pages]
+    size = copies * sum(page.nbytes for page in pages)
+    is_sparse = 2 * sum(any(page.databytecounts) for page in pages) < len(pages)
+    is_plain = all(page.compression == COMPRESSION.NONE for page in pages)
+    packed_size = copies * sum(page.size * np.min(page.bitspersample).item() / 8 for page in pages)
+    is_stored = not is_sparse and (not is_plain or packed_size <= tif.filehandle.size)
+    count = copies * len(pages)
+    stacks.check_limit(count, copies * sum(pixels), size, max_megapixels, is_stored=is_stored)
+    check_size(max(pixels), max_megapixels)
+    check_size(max(math.prod(page.tile or (1,)) for page in pages), max(max_megapixels, 1))
+
+
 def _untagged(tif: TiffFile, count: int) -> Iterator[np.ndarray]:
     """The samples of a stack that has tags for its first page alone."""
     series, first = tif.series[0], tif.pages.first
@@ -170,7 +182,7 @@ def _verify(path: Path, meant: list[np.ndarray]) -> None:
     """Read an unusual layout back, since few people have tried the code that writes it."""
     with TiffFile(path, **_PLAINLY) as tif:
         if len(tif.pages) == len(meant) and all(
-            tiff_pages.decode(page.aspage()).tobytes() == samples.tobytes()
+            tiff_pages.decode(page.aspage()).tobytes() == spool.loaded(samples).tobytes()
             for page, samples in zip(tif.pages, meant, strict=True)
         ):
             return

@@ -105,6 +105,8 @@ def from_raster(
     samples = _white_is_high(raster.within(bits), options)
     if low_byte_first and bits == 24:
         samples = _reversed_bytes(samples)
+    if samples is not raster.samples:
+        samples = spool.keep(samples)
     if samples.shape[2] == 1:
         return samples[..., 0], options
     return np.moveaxis(samples, 2, 0) if options["planarconfig"] == 2 else samples, options
@@ -130,8 +132,10 @@ def data(pages: list[np.ndarray], options: Options) -> Options:
     bits = options.get("bitspersample")
     if len(pages) > 1 and not (bits or options.get("tile")):
         sides = (len(pages), *pages[0].shape)
-        return {"data": map(_taken, pages), "shape": sides, "dtype": pages[0].dtype}
-    samples = pages[0] if len(pages) == 1 else np.stack(pages)
+        return {"data": map(spool.loaded, pages), "shape": sides, "dtype": pages[0].dtype}
+    samples = pages[0]
+    if len(pages) > 1:
+        samples = np.stack(pages, out=spool.empty((len(pages), *samples.shape), samples.dtype))
     if not bits:
         return {"data": samples}
     interleaved = options["planarconfig"] == 1
@@ -162,11 +166,6 @@ def nodata(page: TiffPage, options: Options) -> float | None:
         is_flipped = _is_flipped(np.dtype(page.dtype), options)
         return 2**page.bitspersample - 1 - value if is_flipped else value
     return None
-
-
-def _taken(page: np.ndarray) -> np.ndarray:
-    spool.release()
-    return np.ascontiguousarray(page)
 
 
 def _encoding(page: TiffPage) -> tuple[PHOTOMETRIC, COMPRESSION]:

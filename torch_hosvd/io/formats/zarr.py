@@ -5,7 +5,7 @@ import math
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -15,16 +15,21 @@ from torch_hosvd.io.image import Contents, Metadata, Raster
 from torch_hosvd.io.refusals import Refusal, check_size
 
 _DESCRIPTIONS = ("zarr.json", ".zarray", ".zattrs")
+_LEAST_STORED = 0.1  # the share of its chunks that a store must hold to be streamed
+
+
+class Multiscale(NamedTuple):
+    """An image's pyramid, from the full resolution down, and the letters of its axes."""
+
+    levels: list[Any]
+    axes: str
 
 
 def read(path: Path, max_megapixels: float) -> Contents:
     """Read every image of a store, such as a plate. Its native metadata is where it lies."""
     if not (images := list(_images(zarr.open(path, mode="r")))):
         raise Refusal("It is a Zarr store without OME images. Save the array as .npy or TIFF.")
-    check_size(sum(math.prod(levels[0].shape) for levels, _ in images), max_megapixels)
-    check_size(
-        max(math.prod(x.chunks) for levels, _ in images for x in levels), max(max_megapixels, 1)
-    )
+    _check_limit(images, max_megapixels)
     rasters = [r for levels, axes in images for r in stacks.split(_loaded(levels[0]), axes)]
     (first, *_), axes = images[0]
     own = stacks.page_axes(first.shape, axes)
@@ -58,8 +63,25 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     return []
 
 
-def _images(node: Any) -> Iterator[tuple[list[Any], str]]:
-    """The levels and the axes of each image under a group."""
+def _check_limit(images: list[Multiscale], max_megapixels: float) -> None:
+    arrays = [image.levels[0] for image in images]
+    pages = sum(math.prod(array.shape[:-2]) for array in arrays)
+    pixels, size = sum(array.size for array in arrays), sum(array.nbytes for array in arrays)
+    # Chunks that hold only the fill value are not stored, so a header alone could claim any size.
+    is_stored = pixels <= max_megapixels * 1e6 or sum(
+        array.nchunks_initialized for array in arrays
+    ) >= _LEAST_STORED * sum(array.nchunks for array in arrays)
+    stacks.check_limit(pages, pixels, size, max_megapixels, is_stored=is_stored)
+    for array in arrays:
+        check_size(
+            math.prod(side.stop for side in next(_slabs(array), (slice(0),))), max_megapixels
+        )
+    chunks = (math.prod(level.chunks) for image in images for level in image.levels)
+    check_size(max(chunks), max(max_megapixels, 1))
+
+
+def _images(node: Any) -> Iterator[Multiscale]:
+    """Each image under a group."""
     if not isinstance(node, zarr.Group):
         return
     attributes: Any = node.attrs.get("ome", node.attrs)
@@ -67,7 +89,7 @@ def _images(node: Any) -> Iterator[tuple[list[Any], str]]:
         levels = [node[level["path"]] for level in image["datasets"]]
         names = [a if isinstance(a, str) else a["name"] for a in image.get("axes", "tczyx")]
         letters = "".join(n.upper() if n.lower() in [*"tcz"] else "Q" for n in names[:-2])
-        yield levels, (letters + "YX")[-len(levels[0].shape) :]  # type: ignore[union-attr]
+        yield Multiscale(levels, (letters + "YX")[-len(levels[0].shape) :])  # type: ignore[union-attr]
     if "multiscales" not in attributes:
         for name, group in sorted(node.groups()):
             if name not in ("labels", "tables"):
