@@ -51,14 +51,14 @@ def test_a_bad_file_does_not_take_its_batch_with_it(tmp_path, device):
 
 @pytest.mark.parametrize(("batch_size", "most"), [(1, 6), (4, 18)])
 def test_few_files_are_held_at_a_time(tmp_path, monkeypatch, batch_size, most):
-    alive, counts, read = weakref.WeakSet(), [], batch.read_image
+    alive, counts, read = weakref.WeakSet(), [], batch.load
 
     def counting(*arguments, **options):
         alive.add(image := read(*arguments, **options))
         counts.append(len(alive))
         return image
 
-    monkeypatch.setattr(batch, "read_image", counting)
+    monkeypatch.setattr(batch, "load", counting)
     list(BatchRun(negate, batch_size=batch_size).run(jobs_for(tmp_path, range(8, 108))))
     assert len(counts) == 100
     assert max(counts) <= most
@@ -78,7 +78,7 @@ def test_reading_and_writing_overlap_the_computing(tmp_path, monkeypatch):
 
         return wrapped
 
-    monkeypatch.setattr(batch, "read_image", meets(batch.read_image, 3))
+    monkeypatch.setattr(batch, "load", meets(batch.load, 3))
     monkeypatch.setattr(batch, "save", meets(batch.save, 1))
     results = BatchRun(meets(negate, 2)).run(jobs_for(tmp_path, [8] * 3))
     assert [result.outcome for result in results] == ["denoised"] * 3

@@ -177,3 +177,10 @@ def write_zarr(path, pixels, version=2):
     axes = [{"name": name, "type": "space"} for name in "zyx"]
     ome = {"multiscales": [{"axes": axes, "datasets": [{"path": "0"}, {"path": "1"}]}]}
     group.attrs.update(ome if version == 2 else {"ome": ome})
+
+
+def cells(side, count, depth=1, seed=0):
+    """A ``(depth, side, side)`` label volume of ``count`` Voronoi cells."""
+    centres = np.random.default_rng(seed).uniform(0, (depth, side, side), (count, 3))
+    places = np.moveaxis(np.mgrid[:depth, :side, :side], 0, -1)
+    return np.linalg.norm(places[..., None, :] - centres, axis=-1).argmin(-1)

@@ -71,7 +71,7 @@ Gauge = Annotated[
     typer.Option(exists=True, dir_okay=False, help="From train-gauge, to measure the noise with."),
 ]
 Threads = Annotated[int | None, typer.Option(min=1, help="CPU threads; by default one per core.")]
-Limit = Annotated[float, amount("Refuse a file that claims to be larger.")]
+Limit = Annotated[float, amount("The most pixels of one file to hold in memory, in millions.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress or summary.")]
 
 

@@ -72,7 +72,8 @@ class Run:
                 elif result.outcome == "failed":
                     progress.advance(f"{shown.job.source}: failed")
                 else:
-                    progress.advance(f"{shown.job.source}: {result.noise}, {result.seconds:.2f} s")
+                    note = f"{result.noise}, {result.seconds:.2f} s" if result.noise else "copied"
+                    progress.advance(f"{shown.job.source}: {note}")
                     self.streams.send(result.job.target)
 
     def _shown(self, result: Result) -> Result:
@@ -91,6 +92,8 @@ class Run:
             complain(f"{result.job.source}: {result.error}")
         counts = Counter[str](result.outcome for result in results)
         summary = "{denoised} denoised, {skipped} skipped, {failed} failed.".format_map(counts)
+        if counts["copied"]:
+            summary += f" Copied unchanged, as no images: {counts['copied']}."
         if counts["skipped"]:
             summary += " Skipped outputs exist already; --overwrite replaces them."
         if self.others:

@@ -11,16 +11,19 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 
-from torch_hosvd.folders import units
+from torch_hosvd.folders import copying, units
 from torch_hosvd.folders.jobs import Job
 from torch_hosvd.folders.method import Method
 from torch_hosvd.folders.pages import Pages, sensor_of
 from torch_hosvd.folders.report import Result, explain
-from torch_hosvd.io import ImageFile, atomic, formats, read_image, spool
-from torch_hosvd.io.files import check_writable, own_format, save
+from torch_hosvd.folders.screening import Screening, screen
+from torch_hosvd.io import ImageFile, atomic, formats, spool
+from torch_hosvd.io.files import check_writable, load, own_format, save
 from torch_hosvd.io.image import in_float32
+from torch_hosvd.io.refusals import NoImage
 from torch_hosvd.pipeline.diagnostics import first_warnings
 from torch_hosvd.pipeline.frames import Input, Report
 from torch_hosvd.pipeline.layout import Layout
@@ -29,6 +32,7 @@ from torch_hosvd.pipeline.streaming import stream
 
 #: The most samples in a batch, or waiting for one. Larger images fill a GPU by themselves.
 BATCH_SAMPLES = 1 << 25
+_OVERRIDE = "--denoise-all denoises such data too."
 
 
 @dataclass
@@ -40,6 +44,8 @@ class _Work:
     sensor: Sensor
     array: Pages | None  # unless it is a single picture, or its pages differ in size
     seconds: float
+    screening: Screening
+    originals: dict[int, np.ndarray]  # copies of the pages that the screening is about
     warnings: list[str] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
 
@@ -56,6 +62,7 @@ class BatchRun:
         history: What the formats that record their making should say.
         planned: The outputs of all ranks, so that a file need not ask for the rest of its set.
         floats: Convert each file to float32 as it is read.
+        all_data: Denoise labels, masks and the like too, instead of copying them.
         axes: The user's names for each file's axes.
         sensor: What the user says of the samples, in place of what the files say.
         on_frame: Is told of a stack's job, its frames done and their number.
@@ -71,6 +78,7 @@ class BatchRun:
     history: str | None = None
     planned: Container[Path] = ()
     floats: bool = False
+    all_data: bool = False
     axes: str | None = None
     sensor: Sensor = PLAIN
     on_frame: Callable[[Job, int, int], None] = lambda *_: None
@@ -112,17 +120,45 @@ class BatchRun:
         start = time.perf_counter()
         try:
             with spool.beside(job.target):
-                image = read_image(job.source, max_megapixels=self.max_megapixels)
+                image = load(job.source, self.max_megapixels, self.all_data)
+                screening = Screening() if self.all_data else screen(image, job.source)
+                if screening.content:
+                    return self._copy(job, screening.content, image)
                 image = in_float32(image) if self.floats else image
-                check_writable(image, job.format)
+                check_writable(image, job.format, self.max_megapixels, job.source.stat().st_size)
+                numbers = (
+                    range(len(image.pages)) if screening.is_uncertain else screening.label_pages
+                )
+                originals = {n: spool.copy(image.pages[n].numpy()) for n in numbers}
             sensor, array = sensor_of(image, self.sensor), Pages.of(image, self.axes)
             page = image.pages[len(image.pages) // 2]
+        except NoImage as refusal:
+            return self._copy(job, refusal.content, None, refusal.has_ancillary)
         except Exception as error:
             return self._failure(job, error)
-        work = _Work(job, image, sensor, array, time.perf_counter() - start)
+        work = _Work(job, image, sensor, array, time.perf_counter() - start, screening, originals)
         if self.sigma and not self._doubted and (doubt := units.doubt(self.sigma, page, sensor)):
             self._doubted, work.warnings = True, [doubt]  # once is enough for a folder
         return work
+
+    def _copy(
+        self, job: Job, content: str, image: ImageFile | None, can_denoise: bool = True
+    ) -> Result:
+        """Pass on a file that is no image: its bytes, or else its values in the format asked for."""
+        try:
+            if copying.keeps_format(job):
+                warnings = copying.copy(job)
+            elif image and job.format not in ("jpeg", "avif", "gif"):  # these would change values
+                warnings = save(job.target, image, job.format, None, self.planned)
+            else:
+                raise ValueError(
+                    f"It holds {content}, which cannot be converted to that format unchanged. "
+                    "Keep its own format."
+                )
+        except Exception as error:
+            return self._write_failure(job, error)
+        note = f"It holds {content}, and was copied unchanged." + f" {_OVERRIDE}" * can_denoise
+        return self._finish(Result(job, "copied", warnings=(note, *warnings)))
 
     def _batches(self, items: Iterable[_Work | Result]) -> Iterator[list[_Work] | Result]:
         """Gather files of one size. When too many wait, the size that waited longest goes."""
@@ -197,13 +233,17 @@ class BatchRun:
         start, job = time.perf_counter(), work.job
         try:
             image, format = work.image, job.format or own_format(work.image)
+            work.warnings += _protect_labels(work)
+            if (names := image._metadata.ancillary) and format == image.format:
+                work.warnings.append(
+                    f"Copied unchanged, as no images: {', '.join(names)}. {_OVERRIDE}"
+                )
             with spool.beside(job.target):
                 work.warnings += save(
                     job.target, image, format, self.quality, self.planned, self.history
                 )
         except Exception as error:
-            self._disk_full |= getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-            return self._failure(job, error)
+            return self._write_failure(job, error)
         finally:
             work.image.pages.clear()  # now, and not once the next file is done
         seconds = work.seconds + time.perf_counter() - start
@@ -211,12 +251,35 @@ class BatchRun:
         warnings = (*first_warnings(work.reports, "Page", 1), *work.warnings)
         return self._finish(Result(job, "denoised", noise, seconds, warnings=warnings))
 
+    def _write_failure(self, job: Job, error: Exception) -> Result:
+        self._disk_full |= getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        return self._failure(job, error)
+
     def _failure(self, job: Job, error: Exception) -> Result:
         return self._finish(Result(job, "failed", error=explain(error, job.source)))
 
     def _finish(self, result: Result) -> Result:
         self.finished.append(result)
         return result
+
+
+def _protect_labels(work: _Work) -> list[str]:
+    """Restore the pages that are labels, and warn if what may be labels has changed."""
+    pages = work.image.pages
+    if numbers := work.screening.label_pages:
+        for number in numbers:
+            pages[number] = torch.from_numpy(work.originals[number])
+        listed = ", ".join(str(number + 1) for number in numbers[:5]) + ", ..." * (len(numbers) > 5)
+        return [f"Copied unchanged, as labels or masks: page {listed}. {_OVERRIDE}"]
+    if any(
+        not np.array_equal(pages[number].numpy(), spool.loaded(original), equal_nan=True)
+        for number, original in work.originals.items()
+    ):
+        return [
+            "It was denoised, but its flat regions may be labels or a mask. If they are, use the "
+            'original, or put "mask" or "labels" in its name to have it copied.'
+        ]
+    return []
 
 
 def _ahead(

@@ -20,7 +20,7 @@ class Result:
     """One file's outcome. ``noise`` is that of its median page."""
 
     job: Job
-    outcome: Literal["denoised", "skipped", "failed"]
+    outcome: Literal["denoised", "copied", "skipped", "failed"]
     noise: "Report | None" = None
     seconds: float = 0.0
     error: str | None = None

@@ -11,7 +11,6 @@ from pathlib import Path
 from torch import Tensor
 
 from torch_hosvd.io import atomic, exif, formats, losses, sidecars, spool
-from torch_hosvd.io.formats import Format
 from torch_hosvd.io.image import ImageFile, as_pages, from_rasters, to_rasters
 from torch_hosvd.io.refusals import Refusal, check_size, unsupported
 
@@ -30,7 +29,8 @@ def read_image(path: str | os.PathLike[str], *, max_megapixels: float = 500) -> 
 
     Returns:
         Its pixels, in the file's own dtype and units, with alpha and metadata set aside for
-        :func:`write_image`. A palette is replaced by the colours that it shows.
+        :func:`write_image`. A palette is replaced by the colours that it shows. If the header
+        declares labels, a dose or a vector field, there is a warning.
 
     Raises:
         ValueError: The file is damaged, too large, 1-bit, animated, unsupported or no image; or
@@ -44,9 +44,12 @@ def read_image(path: str | os.PathLike[str], *, max_megapixels: float = 500) -> 
     """
     path = Path(path)
     try:
-        return _read(path, formats.identify(path), max_megapixels)
+        image = load(path, max_megapixels)
     except Refusal as refusal:
         raise ValueError(f"{path}: {refusal}") from refusal
+    if content := image._metadata.non_image:
+        warnings.warn(f"{path}: It holds no picture, but {content}.", stacklevel=2)
+    return image
 
 
 def write_image(
@@ -132,10 +135,12 @@ def own_format(image: ImageFile) -> str | None:
     return "tiff" if image.format == "raw" else image.format
 
 
-def _read(path: Path, format: Format, max_megapixels: float) -> ImageFile:
-    codec = format.codec()
+def load(path: Path, max_megapixels: float, all_data: bool = False) -> ImageFile:
+    """Do as :func:`read_image`, but raise a ``Refusal``. ``all_data`` reads ancillary arrays too."""
+    format = formats.identify(path)
+    codec, options = format.codec(), {"all_data": all_data} if "ancillary" in format.holds else {}
     try:
-        rasters, metadata = codec.read(path, max_megapixels)
+        rasters, metadata = codec.read(path, max_megapixels, **options)
     except (Refusal, MemoryError):
         raise
     except Exception as error:  # decoders raise errors of every kind on a damaged file

@@ -38,6 +38,9 @@ class Metadata:
     companions: tuple[str, ...] = ()  # the other files of its set, which it names
     history: str = "Processed by torch-hosvd"  # for formats that record how they were made
     lengths: tuple[int, ...] = ()  # of the axes along which the pages lie, if they have no names
+    non_image: str | None = None  # what the pages hold, if the header says that they are no image
+    ancillary: tuple[str, ...] = ()  # the names of arrays beside the pages, which are only copied
+    all_data: bool = False  # whether such arrays were read as pages too
 
     def native_to(self, format: str) -> Any:
         """``native`` for the format that it came from, and ``None`` for any other."""

@@ -8,6 +8,17 @@ class Refusal(ValueError):
     """
 
 
+class NoImage(Refusal):
+    """A valid file with nothing in it to denoise. ``content`` says what it holds.
+
+    If it ``has_ancillary`` arrays, those can be read as pages on request.
+    """
+
+    def __init__(self, content: str, has_ancillary: bool = False) -> None:
+        super().__init__(f"It holds no picture, but {content}.")
+        self.content, self.has_ancillary = content, has_ancillary
+
+
 ONE_BIT = "It is a 1-bit image, with no levels to denoise. Use a grey scan of the original."
 ANIMATED = "It is animated. Save its frames as separate files, a multi-page TIFF or a video."
 

@@ -87,10 +87,15 @@ def keep(page: np.ndarray) -> np.ndarray:
         if spool is not None:
             spool.fresh = False
         return page
-    kept = empty(page.shape, page.dtype.newbyteorder("="))
-    kept[...] = page
+    return copy(page)
+
+
+def copy(page: np.ndarray) -> np.ndarray:
+    """A copy in native byte order, which is on disk if the file is large."""
+    result = empty(page.shape, page.dtype.newbyteorder("="))
+    result[...] = page
     release()
-    return kept
+    return result
 
 
 def loaded(page: np.ndarray) -> np.ndarray:

@@ -80,7 +80,7 @@ def planar(rasters: Sequence[Raster]) -> tuple[list[Raster], tuple[int, ...]]:
 
 def read_raw(file: BinaryIO, shape: Sequence[int], dtype: np.dtype) -> list[Raster]:
     """Read an uncompressed ``(..., H, W)`` array page by page. A structured dtype is colour."""
-    samples, sample_dtype = (len(dtype), dtype[0]) if dtype.names else (1, dtype)
+    samples, sample_dtype = (len(dtype.names), dtype[0]) if dtype.names else (1, dtype)
     size, rasters = shape[-2] * shape[-1] * dtype.itemsize, []
     for _ in range(math.prod(shape[:-2])):
         if len(data := file.read(size)) < size:

@@ -5,8 +5,9 @@ Each has a module of its name here, imported when it is first needed, with two f
     def read(path, max_megapixels) -> tuple[list[Raster], Metadata]
     def write(path, rasters, metadata, quality) -> list[str]  # names for what it left out
 
-``read`` calls ``check_size`` before it allocates, and raises a ``Refusal`` for a sound file that it
-cannot take. ``write`` gets a draft that has the final name, and pixels that its format can hold.
+``read`` calls ``check_size`` before it allocates, or ``stacks.check_limit`` if it reads page by page.
+It raises a ``Refusal`` for a valid file that it does not support. ``write`` gets a temporary path
+with the final name, and pixels that its format can hold.
 """
 
 import re
@@ -23,11 +24,13 @@ from torch_hosvd.io.refusals import Refusal
 
 @dataclass(frozen=True)
 class Format:
-    """A format's marks and limits.
+    """How a format is recognised, and what it can hold.
 
-    ``holds`` has words for pixels (alpha, premultiplied, cmyk, any number of channels, pages, mixed
-    pages, foreign pixels that were read from another format) and for the metadata that formats share
-    (exif, orientation, icc, xmp, dpi, comment).
+    ``holds`` lists its capabilities. For pixels they are ``alpha``, ``premultiplied``, ``cmyk``,
+    ``channels`` (any number), ``pages``, ``mixed`` (pages of different sizes), ``foreign`` (pixels
+    read from another format) and ``ancillary`` (arrays beside the image, which ``read`` takes as
+    pages if given ``all_data``). For metadata they are ``exif``, ``orientation``, ``icc``, ``xmp``,
+    ``dpi`` and ``comment``.
     """
 
     name: str  # also of its extra, if it needs a ``library``
@@ -53,46 +56,55 @@ class Format:
         return import_module(f"{__name__}.{self.name}")
 
 
-def _format(name: str, title: str, suffixes: str, signature: bytes, holds: str, dtypes: str = "",
+def _format(name: str, title: str, suffixes: str, signature: bytes, holds: str = "", dtypes: str = "",
             longest_side: int = 2**31 - 1, library: str | None = None) -> Format:  # fmt: skip
     return Format(name, title, tuple(suffixes.split()), signature, frozenset(holds.split()),
                   tuple(dtypes.split()), longest_side, library)  # fmt: skip
 
 
 _PHOTO, _ARRAY = "foreign exif orientation icc xmp", "foreign channels pages"
-_RAW = (
+_ALL_BUT_HALF = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64"
+_RAW_SUFFIXES = (
     ".3fr .arw .bay .cr2 .cr3 .crw .cs1 .dcr .dcs .dng .erf .fff .gpr .iiq .k25 .kdc .mef .mos .mrw "
     ".nef .nrw .orf .ori .pef .pxn .qtk .raf .raw .rw2 .rwl .sr2 .srf .srw .sti .x3f"
 )
 # In the order in which signatures are tried: a DICOM or a raw file may begin as a TIFF does.
 FORMATS = (
-    _format("dicom", "DICOM", ".dcm .dicom .ima", rb".{128}DICM", "", library="pydicom"),
-    _format("raw", "camera raw", _RAW, rb"II\*\0....CR|IIR[OS]|IIU\0|FUJIFILM|....ftypcrx ", "",
-            library="rawpy"),
-    _format("png", "PNG", ".png", rb"\x89PNG\r\n\x1a\n", f"{_PHOTO} alpha dpi comment",
-            "uint8 uint16"),
-    _format("jpeg", "JPEG", ".jpg .jpeg .jpe .jfif .mpo", rb"\xff\xd8\xff",
-            f"{_PHOTO} cmyk dpi comment", "uint8", 65500),
-    _format("tiff", "TIFF", ".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]",
-            f"{_PHOTO} {_ARRAY} mixed alpha premultiplied cmyk dpi"),
-    _format("webp", "WEBP", ".webp", rb"RIFF....WEBP", f"{_PHOTO} alpha", "uint8", 16383),
-    _format("avif", "AVIF", ".avif", rb"....ftyp(....){0,8}avi[fs]", f"{_PHOTO} alpha", "uint8",
-            32768),
-    _format("jxl", "JPEG XL", ".jxl", rb"\xff\x0a|\0\0\0\x0cJXL ", "foreign alpha exif xmp",
-            "uint8 uint16 float16 float32"),
-    _format("gif", "GIF", ".gif", rb"GIF8[79]a", "foreign alpha comment", "uint8", 65535),
-    _format("bmp", "BMP", ".bmp", rb"BM.{13}\0\0\0", "foreign alpha dpi", "uint8"),
-    _format("pnm", "PNM", ".pgm .ppm .pnm .pbm", rb"P[1-6]\s+[#\d]", "foreign", "uint8 uint16"),
-    _format("npy", "NPY", ".npy", rb"\x93NUMPY", f"{_ARRAY} alpha"),
-    _format("fits", "FITS", ".fits .fit .fts .fz .fits.gz .fit.gz .fits.fz", rb"SIMPLE  =", _ARRAY,
-            "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64", library="astropy"),
-    _format("nifti", "NIfTI", ".nii .nii.gz", rb".{344}n\+1\0|....n\+2\0", _ARRAY,
-            "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64", library="nibabel"),
-    _format("exr", "OpenEXR", ".exr", rb"v/1\x01", "foreign alpha premultiplied", "float16 float32",
-            library="OpenEXR"),
-    _format("mrc", "MRC", ".mrc .mrcs .mrc.gz .map.gz", rb".{208}MAP[ \0][D\x11\0]", _ARRAY,
-            "int8 uint8 int16 uint16 float16 float32", library="mrcfile"),
-    _format("zarr", "OME-Zarr", ".zarr", rb"(?!)", "channels", library="zarr"),
+    _format("dicom", "DICOM", suffixes=".dcm .dicom .ima", signature=rb".{128}DICM",
+            library="pydicom"),
+    _format("raw", "camera raw", suffixes=_RAW_SUFFIXES, library="rawpy",
+            signature=rb"II\*\0....CR|IIR[OS]|IIU\0|FUJIFILM|....ftypcrx "),
+    _format("png", "PNG", suffixes=".png", signature=rb"\x89PNG\r\n\x1a\n",
+            holds=f"{_PHOTO} alpha dpi comment", dtypes="uint8 uint16"),
+    _format("jpeg", "JPEG", suffixes=".jpg .jpeg .jpe .jfif .mpo", signature=rb"\xff\xd8\xff",
+            holds=f"{_PHOTO} cmyk dpi comment", dtypes="uint8", longest_side=65500),
+    _format("tiff", "TIFF", suffixes=".tif .tiff .btf .tf8", signature=rb"II[*+]\0|MM\0[*+]",
+            holds=f"{_PHOTO} {_ARRAY} mixed alpha premultiplied cmyk dpi"),
+    _format("webp", "WEBP", suffixes=".webp", signature=rb"RIFF....WEBP",
+            holds=f"{_PHOTO} alpha", dtypes="uint8", longest_side=16383),
+    _format("avif", "AVIF", suffixes=".avif", signature=rb"....ftyp(....){0,8}avi[fs]",
+            holds=f"{_PHOTO} alpha", dtypes="uint8", longest_side=32768),
+    _format("jxl", "JPEG XL", suffixes=".jxl", signature=rb"\xff\x0a|\0\0\0\x0cJXL ",
+            holds="foreign alpha exif xmp", dtypes="uint8 uint16 float16 float32"),
+    _format("gif", "GIF", suffixes=".gif", signature=rb"GIF8[79]a",
+            holds="foreign alpha comment", dtypes="uint8", longest_side=65535),
+    _format("bmp", "BMP", suffixes=".bmp", signature=rb"BM.{13}\0\0\0",
+            holds="foreign alpha dpi", dtypes="uint8"),
+    _format("pnm", "PNM", suffixes=".pgm .ppm .pnm .pbm", signature=rb"P[1-6]\s+[#\d]",
+            holds="foreign", dtypes="uint8 uint16"),
+    _format("npy", "NPY", suffixes=".npy", signature=rb"\x93NUMPY", holds=f"{_ARRAY} alpha"),
+    _format("fits", "FITS", suffixes=".fits .fit .fts .fz .fits.gz .fit.gz .fits.fz",
+            signature=rb"SIMPLE  =", holds=f"{_ARRAY} ancillary", dtypes=_ALL_BUT_HALF,
+            library="astropy"),
+    _format("nifti", "NIfTI", suffixes=".nii .nii.gz", signature=rb".{344}n\+1\0|....n\+2\0",
+            holds=_ARRAY, dtypes=_ALL_BUT_HALF, library="nibabel"),
+    _format("exr", "OpenEXR", suffixes=".exr", signature=rb"v/1\x01", library="OpenEXR",
+            holds="foreign alpha premultiplied ancillary", dtypes="float16 float32"),
+    _format("mrc", "MRC", suffixes=".mrc .mrcs .mrc.gz .map.gz", library="mrcfile",
+            signature=rb".{208}MAP[ \0][D\x11\0]", holds=_ARRAY,
+            dtypes="int8 uint8 int16 uint16 float16 float32"),
+    _format("zarr", "OME-Zarr", suffixes=".zarr", signature=rb"(?!)", holds="channels",
+            library="zarr"),
     _format("video", "video",
             ".mp4 .m4v .mov .mkv .webm .avi .mpg .mpeg .vob .ts .m2t .m2ts .mts .wmv .asf .3gp .3g2 "
             ".flv .mxf",

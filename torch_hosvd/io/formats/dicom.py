@@ -3,6 +3,7 @@
 import hashlib
 import io
 import math
+import re
 import zlib
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from pydicom import Dataset, uid
 from torch_hosvd.io import stacks
 from torch_hosvd.io.formats import dicom_decoder, dicom_derivation, dicom_palette
 from torch_hosvd.io.image import Contents, Metadata, Raster
-from torch_hosvd.io.refusals import ONE_BIT, Refusal, check_bytes, check_size, unsupported
+from torch_hosvd.io.refusals import ONE_BIT, NoImage, Refusal, check_bytes, check_size, unsupported
 
 _PIXELS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 #: Elements that are true only of the old pixels.
@@ -63,6 +64,7 @@ def read(path: Path, max_megapixels: float) -> Contents:
         native_names=("DICOM elements, with the geometry, rescaling and window",),
         axes=stacks.page_axes(frames.shape, axes),
         nodata=padding.value if padding else math.nan,
+        non_image=_non_image(dataset),
     )
 
 
@@ -114,15 +116,20 @@ def _check_picture(dataset: Dataset, max_megapixels: float) -> None:
     if not any(name in dataset for name in _PIXELS):
         if "Rows" in dataset or "SOPClassUID" not in dataset:
             raise EOFError("it lacks its pixels")
-        raise Refusal(f"It holds no picture: it is a {uid.UID(dataset.SOPClassUID).name}.")
+        raise NoImage(f"an object of the class {uid.UID(dataset.SOPClassUID).name}")
     count = int(dataset.get("NumberOfFrames") or 1)
     check_size(dataset.Rows * dataset.Columns * count, max_megapixels)
     if dataset.BitsAllocated == 1:
-        raise Refusal(ONE_BIT)
-    if dataset.get("Modality") == "SEG":
-        raise Refusal("It is a segmentation, and no picture to denoise.")
+        raise NoImage(content) if (content := _non_image(dataset)) else Refusal(ONE_BIT)
     if dataset.SamplesPerPixel not in (1, 3) or dataset.BitsAllocated % 8:
         raise unsupported(f"{dataset.SamplesPerPixel} samples of {dataset.BitsAllocated} bits")
+
+
+def _non_image(dataset: Dataset) -> str | None:
+    description = f"{dataset.get('Modality')} {uid.UID(dataset.get('SOPClassUID') or '').name}"
+    if re.search(r"^RTDOSE|RT Dose", description):
+        return "a radiotherapy dose"
+    return "a segmentation" if re.search(r"^SEG|Segmentation", description) else None
 
 
 def _frames(dataset: Dataset) -> np.ndarray:

@@ -5,14 +5,14 @@ import math
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import OpenEXR
 
 from torch_hosvd.io import stacks
 from torch_hosvd.io.image import Contents, Metadata, Raster
-from torch_hosvd.io.refusals import Refusal, check_size, unsupported
+from torch_hosvd.io.refusals import NoImage, check_size, unsupported
 
 #: Layers that a renderer fills with measurements, though it may call their channels R, G and B.
 _DATA = re.compile(
@@ -23,7 +23,14 @@ _DATA = re.compile(
 _LOSSLESS = {"NO", "RLE", "ZIPS", "ZIP", "PIZ", "HTJ2K32", "HTJ2K256", "ZSTD"}
 
 
-def read(path: Path, max_megapixels: float) -> Contents:
+class Layer(NamedTuple):
+    """The channels of one page, of which the last ``alphas`` are alpha."""
+
+    channels: list[Any]
+    alphas: int = 0
+
+
+def read(path: Path, max_megapixels: float, all_data: bool = False) -> Contents:
     """Read the layers of every part. The native metadata is the whole file."""
     data = path.read_bytes()
     headers = [part.header for part in _open(data, header_only=True).parts]
@@ -35,18 +42,21 @@ def read(path: Path, max_megapixels: float) -> Contents:
     file = _open(data)
     if len(file.parts) != len(headers) or not all(part.channels for part in file.parts):
         raise EOFError("it lacks some of its pixels")
-    if not (layers := _layers(file)):
-        raise Refusal("It holds no colour, only channels such as depth or identifiers.")
+    if not (layers := _layers(file, all_data)):
+        raise NoImage("only channels such as depth or identifiers", has_ancillary=not all_data)
     rasters = [Raster(np.dstack([c.pixels for c in layer]), alphas) for layer, alphas in layers]
-    others = sum(len(part.channels) for part in file.parts) > sum(len(layer) for layer, _ in layers)
+    in_pages = {id(channel) for layer in layers for channel in layer.channels}
+    others = [n for part in file.parts for n, c in part.channels.items() if id(c) not in in_pages]
     levels = any("tiles" in h and h["tiles"].mode != OpenEXR.ONE_LEVEL for h in headers)
     return rasters, Metadata(
         "exr",
         premultiplied=any(raster.alphas for raster in rasters),
         native=data,
-        native_names=("OpenEXR attributes", *["other channels"] * others),
+        native_names=("OpenEXR attributes", *["other channels"] * bool(others)),
         left_out=("reduced copies (mipmaps)",) * levels,
         nodata=math.nan,
+        ancillary=tuple(dict.fromkeys(name.rpartition(".")[0] or name for name in others)),
+        all_data=all_data,
     )
 
 
@@ -54,7 +64,7 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     """Write the file that was read with new pixels, or else one layer. Compression is lossless."""
     if data := metadata.native_to("exr"):
         file = _open(data)
-        for (layer, _), raster in zip(_layers(file), rasters, strict=True):
+        for (layer, _), raster in zip(_layers(file, metadata.all_data), rasters, strict=True):
             samples = stacks.join([raster], (*layer[0].pixels.shape, len(layer)), "YXS")
             for channel, plane in zip(layer, np.moveaxis(samples, 2, 0), strict=True):
                 channel.pixels = plane.copy()
@@ -87,24 +97,28 @@ def _claim(header: dict[str, Any]) -> float:
     return math.prod(sides) * max(1, len(header["channels"]) / 4)
 
 
-def _layers(file: Any) -> list[tuple[list[Any], int]]:
-    """The channels of each page, and whether the last is alpha."""
-    pages = []
+def _layers(file: Any, all_data: bool) -> list[Layer]:
+    """The layers of colour, and with ``all_data`` each other channel of floats by itself."""
+    layers = []
     for part in file.parts:
-        layers = defaultdict[str, dict[str, Any]](dict)
+        by_layer = defaultdict[str, dict[str, Any]](dict)
         for name, channel in sorted(part.channels.items()):
             layer, _, last = name.rpartition(".")
-            if channel.pixels.dtype.kind == "f" and not _DATA.search(layer or part.name()):
+            if channel.pixels.dtype.kind == "f":
                 short = last[0] if last.lower() in ("red", "green", "blue", "alpha") else last
-                layers[layer][short.upper()] = channel
-        for _, found in sorted(layers.items()):
-            names = [n for n in "RGB" if n in found] or ["Y"] * ("Y" in found and "X" not in found)
-            if colours := [found[name] for name in names]:
-                alpha = [found["A"]] if "A" in found else []
+                by_layer[layer][short.upper()] = channel
+        for layer, channels in sorted(by_layer.items()):
+            names = [n for n in "RGB" if n in channels]
+            names = names or ["Y"] * ("Y" in channels and "X" not in channels)
+            alpha = [channels.pop("A")] if "A" in channels else []
+            if names and not _DATA.search(layer or part.name()):
+                colours = [channels.pop(name) for name in names]
                 if len({channel.pixels.dtype for channel in colours + alpha}) == 1:
-                    pages.append((colours + alpha, len(alpha)))
+                    layers.append(Layer(colours + alpha, len(alpha)))
                 elif len({channel.pixels.dtype for channel in colours}) == 1:
-                    pages.append((colours, 0))
+                    layers.append(Layer(colours))
                 else:
-                    pages += [([channel], 0) for channel in colours]
-    return pages
+                    layers += [Layer([channel]) for channel in colours]
+            if all_data and "crypto" not in (layer or part.name()).lower():  # hashes, not values
+                layers += [Layer([channel]) for channel in channels.values()]
+    return layers

@@ -11,14 +11,21 @@ from astropy.io import fits
 
 from torch_hosvd.io import gzipped, stacks
 from torch_hosvd.io.image import Contents, Metadata, Raster
-from torch_hosvd.io.refusals import Refusal, check_bytes, check_size
+from torch_hosvd.io.refusals import NoImage, check_bytes, check_size
 
-#: The names of extensions that say something about a picture, and are none themselves.
+#: The names of extensions that describe an image, and are none themselves.
 _ANCILLARY = re.compile(
-    r"(^|[\W_])(DQ|ERR(ORS?)?|I?VAR(IANCE)?|STAT|UNCERT\w*|SIG(MA)?|RMS|NOISE|WHT|WEIGHTS?|WMAP|CO[NV]"
-    r"|CTX|\w*MASKS?|BPM|FLAGS?|QUAL(ITY)?|PIXELDQ|GROUPDQ|SAMP|TIME|EXP(MAP)?|AREA|PSF|SEG\w*"
-    r"|WAVE\w*|WCSDVARR|D2IMARR)($|[\W_\d])"
+    r"""(^|[\W_])(
+    (STD)?ERR(S|ORS?)?|(I|INV)?[-_]?VAR(IANCE)?|STAT|UNC(ERT\w*)?|(INV)?SIG(MA)?|STD(DEV)?|RMS|NOISE
+    |(ERR|VAR|RMS|SIG|NOISE|WT|WHT|WEIGHT|W|EXP|COV|HIT|FLAG)MAP|WHT|WGT|WEIGHTS?|COVAR\w*
+    |EXP(OSURE|TIME)?|N(EXP|USED|COMBINE|OBS)|HITS|COV(ERAGE)?|CON(TEXT)?|CTX|SAMP|TIME|AREA
+    |(PIXEL|GROUP)?DQ|\w*MASKS?|MSK|BPM|BAD[-_\ ]?PIX\w*|FLAGS?|QUAL(ITY)?|SEG\w*
+    |PSF|WAVE\w*|WCSDVARR|D2IMARR
+    )($|[\W_\d])""",
+    re.VERBOSE,
 )
+#: The keywords in which observatories name an array's role.
+_ROLES = ("EXTNAME", "EXTTYPE", "HDUCLAS2", "PRODTYPE")
 _KINDS = {
     "E": ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "FELO", "ENER"),
     "T": ("TIME", "UTC"),
@@ -26,15 +33,16 @@ _KINDS = {
 _AS_STORED: dict[str, Any] = {"do_not_scale_image_data": True, "memmap": False}
 
 
-def read(path: Path, max_megapixels: float) -> Contents:
+def read(path: Path, max_megapixels: float, all_data: bool = False) -> Contents:
     """Read the pictures, in their stored levels. The native metadata is the whole file."""
     with gzipped.reading(path) as file:
-        _check_claims(fits.open(file, **_AS_STORED), max_megapixels)
+        _check_claims(fits.open(file, **_AS_STORED), max_megapixels, all_data)
         file.seek(0)
         data = file.read(int(8e6 * max_megapixels) + 10**7)
         hdus = fits.open(io.BytesIO(data), **_AS_STORED)
-        if not (pictures := _pictures(hdus)):
-            raise Refusal("It holds no picture, only tables, masks or spectra.")
+        ancillary = [role for hdu in hdus if not all_data and (role := _ancillary_role(hdu))]
+        if not (pictures := _pictures(hdus, all_data)):
+            raise NoImage(f"only {', '.join(ancillary) or 'tables or spectra'}", bool(ancillary))
         rasters = [r for hdu in pictures for r in stacks.split(_levels(hdu), _axes(hdu))]
     first = pictures[0]
     return rasters, Metadata(
@@ -44,6 +52,8 @@ def read(path: Path, max_megapixels: float) -> Contents:
         axes=stacks.page_axes(first.shape, _axes(first)) if len(pictures) == 1 else (),
         cfa=_cfa(first.header) if "S" not in _axes(first) else None,
         nodata=_nodata(pictures),
+        ancillary=tuple(dict.fromkeys(ancillary)),
+        all_data=all_data,
     )
 
 
@@ -52,7 +62,10 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     with gzipped.writing(path) as file:
         if data := metadata.native_to("fits"):
             hdus, left = fits.open(io.BytesIO(data), **_AS_STORED), list(rasters)
-            for hdu in _pictures(hdus):
+            pictures = _pictures(hdus, metadata.all_data)
+            if len(rasters) != sum(stacks.count(hdu.shape, _axes(hdu)) for hdu in pictures):
+                raise ValueError("The pages do not match the file's images. Read it again.")
+            for hdu in pictures:
                 count = stacks.count(hdu.shape, _axes(hdu))
                 _replace(hdu, stacks.join(left[:count], hdu.shape, _axes(hdu)), metadata.history)
                 del left[:count]
@@ -67,24 +80,33 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     return []
 
 
-def _check_claims(hdus: fits.HDUList, max_megapixels: float) -> None:
+def _check_claims(hdus: fits.HDUList, max_megapixels: float, all_data: bool) -> None:
     """Each header is read only once those before it have passed."""
     pixels = size = 0.0
     for hdu in hdus:
-        if _is_picture(hdu):
+        if _is_picture(hdu, all_data):
             pixels += math.prod(hdu.shape) / (3 if "S" in _axes(hdu) else 1)
             check_size(pixels, max_megapixels)
         size += hdu.size
         check_bytes(size, max_megapixels)
 
 
-def _is_picture(hdu: Any) -> bool:
-    is_array = hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0
-    return is_array and not _ANCILLARY.search(hdu.name.upper())
+def _is_array(hdu: Any) -> bool:
+    return hdu.is_image and len(hdu.shape) >= 2 and min(hdu.shape) > 0
 
 
-def _pictures(hdus: fits.HDUList) -> list[Any]:
-    return list(filter(_is_picture, hdus))
+def _ancillary_role(hdu: Any) -> str | None:
+    """The name of an array of errors, weights, flags or the like."""
+    roles = (str(hdu.header.get(keyword, "")).upper() for keyword in _ROLES)
+    return next(filter(_ANCILLARY.search, roles), None) if _is_array(hdu) else None
+
+
+def _is_picture(hdu: Any, all_data: bool) -> bool:
+    return _is_array(hdu) and (all_data or not _ancillary_role(hdu))
+
+
+def _pictures(hdus: fits.HDUList, all_data: bool) -> list[Any]:
+    return [hdu for hdu in hdus if _is_picture(hdu, all_data)]
 
 
 def _axes(hdu: Any) -> str:

@@ -9,9 +9,17 @@ import numpy as np
 
 from torch_hosvd.io import gzipped, stacks
 from torch_hosvd.io.image import Contents, Metadata, Raster
-from torch_hosvd.io.refusals import Refusal, check_bytes
+from torch_hosvd.io.refusals import NoImage, check_bytes
 
-_LABELS, _CIFTI = (1002, 1003), range(3000, 3100)  # codes of a file's intent
+_CIFTI = range(3000, 3100)
+#: What a file holds, by the code of its intent. Those from 2006 up are FSL's.
+_NON_IMAGES = {
+    **dict.fromkeys(range(2, 25), "a statistical map"),
+    **dict.fromkeys((1002, 1003), "labels"),
+    **dict.fromkeys((1004, 1005), "a tensor field"),
+    **dict.fromkeys((1006, 1007, 1010, *range(2006, 2010), *range(2016, 2019)), "a vector field"),
+    **dict.fromkeys((1008, 1009, 2002, 2005), "surface data"),
+}
 
 
 def read(path: Path, max_megapixels: float) -> Contents:
@@ -21,8 +29,8 @@ def read(path: Path, max_megapixels: float) -> Contents:
         header_class = _image_class(start).header_class
         header = header_class(start[: header_class.sizeof_hdr])
         shape, dtype = header.get_data_shape()[::-1], header.get_data_dtype()
-        if int(header["intent_code"]) in (*_LABELS, *_CIFTI) or len(shape) < 2:
-            raise Refusal("It holds labels or surface data, and no picture to denoise.")
+        if (intent := int(header["intent_code"])) in _CIFTI or len(shape) < 2:
+            raise NoImage("surface data or a list of values")
         stacks.check_raw_limit(path, shape, dtype, max_megapixels)
         check_bytes(header.get_data_offset(), max_megapixels)
         file.seek(0)
@@ -34,6 +42,7 @@ def read(path: Path, max_megapixels: float) -> Contents:
         native_names=("NIfTI header, with its geometry and scaling",),
         axes=stacks.page_axes(shape, _axes(len(shape))),
         nodata=math.nan,
+        non_image=_NON_IMAGES.get(intent),
     )
 
 

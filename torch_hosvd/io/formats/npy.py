@@ -8,7 +8,7 @@ from numpy.lib import format as header
 
 from torch_hosvd.io import spool, stacks
 from torch_hosvd.io.image import Contents, Metadata, Raster
-from torch_hosvd.io.refusals import ONE_BIT, Refusal
+from torch_hosvd.io.refusals import NoImage, Refusal
 
 
 def read(path: Path, max_megapixels: float) -> Contents:
@@ -17,9 +17,10 @@ def read(path: Path, max_megapixels: float) -> Contents:
         old = header.read_magic(file) == (1, 0)
         read_header = header.read_array_header_1_0 if old else header.read_array_header_2_0
         shape, _, dtype = read_header(file)
+    if dtype.kind == "b":
+        raise NoImage("a 1-bit mask")
     if dtype.kind not in "iuf":
-        wrong = f"It holds {dtype} values. Save integers or floats."
-        raise Refusal(ONE_BIT if dtype.kind == "b" else wrong)
+        raise Refusal(f"It holds {dtype} values. Save integers or floats.")
     layout = _layout(shape)
     channels = shape[layout.index("C")] if "C" in layout else 1
     pages, size = shape[0] if "N" in layout else 1, math.prod(shape) * dtype.itemsize

@@ -27,7 +27,7 @@ class Multiscale(NamedTuple):
 
 def read(path: Path, max_megapixels: float) -> Contents:
     """Read every image of a store, such as a plate. Its native metadata is where it lies."""
-    if not (images := list(_images(zarr.open(path, mode="r")))):
+    if not (images := list(_images(root := zarr.open(path, mode="r")))):
         raise Refusal("It is a Zarr store without OME images. Save the array as .npy or TIFF.")
     _check_limit(images, max_megapixels)
     rasters = [r for levels, axes in images for r in stacks.split(_loaded(levels[0]), axes)]
@@ -40,6 +40,7 @@ def read(path: Path, max_megapixels: float) -> Contents:
         native_names=("OME metadata and labels",),
         axes=(*stacks.page_axes([len(images)], "Q"), *own) if own and alike else (),
         nodata=math.nan,
+        non_image="labels" if "image-label" in _attributes(root) else None,
     )
 
 
@@ -80,11 +81,15 @@ def _check_limit(images: list[Multiscale], max_megapixels: float) -> None:
     check_size(max(chunks), max(max_megapixels, 1))
 
 
+def _attributes(group: Any) -> Any:
+    return group.attrs.get("ome", group.attrs)
+
+
 def _images(node: Any) -> Iterator[Multiscale]:
     """Each image under a group."""
     if not isinstance(node, zarr.Group):
         return
-    attributes: Any = node.attrs.get("ome", node.attrs)
+    attributes = _attributes(node)
     for image in attributes.get("multiscales", ()):
         levels = [node[level["path"]] for level in image["datasets"]]
         names = [a if isinstance(a, str) else a["name"] for a in image.get("axes", "tczyx")]
