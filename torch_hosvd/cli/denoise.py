@@ -55,6 +55,12 @@ def command(
     despeckle: Annotated[
         bool, typer.Option("--despeckle", help="Also remove hot and dead pixels and fireflies.")
     ] = False,
+    denoise_all: Annotated[
+        bool,
+        typer.Option(
+            "--denoise-all", help="Also denoise labels, masks, doses, vectors and error planes."
+        ),
+    ] = False,
     device: options.Device = "auto",
     batch_size: Annotated[
         int | None, typer.Option(min=1, help="Images per call; by default 8 on a GPU, 1 on CPU.")
@@ -131,6 +137,7 @@ def command(
             overwrite=overwrite,
             quality=quality,
             floats=dtype is not None,
+            all_data=denoise_all,
             axes=axes,
             sensor=sensor,
             max_megapixels=max_megapixels,
