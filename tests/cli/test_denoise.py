@@ -66,7 +66,10 @@ def test_own_weights_are_used(run):
 def test_another_method(run):
     save("a.png")
     assert run("denoise", "a.png", "-o", "out/", "--method", "hosvd", "--format", "npy").code == 0
-    expected = Method.of("hosvd", "fast", torch.device("cpu"))(Input(pair()[1][None])).image[0]
+    pages = torch.from_numpy(pair()[1]).permute(2, 0, 1)[None]
+    expected = (
+        Method.of("hosvd", "fast", torch.device("cpu"))(Input(pages)).image[0].permute(1, 2, 0)
+    )
     np.testing.assert_array_equal(np.load("out/a.npy"), expected)
 
 

@@ -37,9 +37,9 @@ def test_a_saved_model_serves_other_files(shots):
 
 
 def test_own_weights_and_gauge_are_put_to_work(shots):
-    own, denoiser = gauge.load(gauge.SHIPPED), LearnedHOSVD("fast")
-    own.exit.bias.data[-5:-1] += 1.0  # reads 35% higher
-    gauge.save("gauge", own, {})
+    network, denoiser = gauge.load(gauge.SHIPPED), LearnedHOSVD("fast")
+    network.exit.bias.data[-5:-1] += 1.0  # reads 35% higher
+    gauge.save("gauge", network, {})
     denoiser.steps[0].refiner.exit.weight.zero_()
     files.save_network("weights", denoiser.steps, {})
     assert run("denoise a.png -o 1.png --gauge gauge") == 0

@@ -74,7 +74,7 @@ def test_a_rank_that_never_joins_ends_the_wait(run, monkeypatch):
     place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "GLOO_SOCKET_IFNAME": LOOPBACK}
     for name, value in (place | {"RANK": 0, "WORLD_SIZE": 2}).items():
         monkeypatch.setenv(name, str(value))
-    monkeypatch.setattr(ranks, "JOINING", timedelta(seconds=1))
+    monkeypatch.setattr(ranks, "JOIN_TIMEOUT", timedelta(seconds=1))
     code, _, err = run("denoise", "a.png", "-o", "out")
     assert (code, "The 2 ranks did not meet" in err) == (1, True), err
     assert os.listdir() == ["a.png"]

@@ -93,7 +93,7 @@ WRITERS = {
 def test_a_large_stack_lies_on_disk_and_tells_its_progress(run, name, monkeypatch):
     monkeypatch.setattr(spool, "IN_MEMORY", 1000)
     monkeypatch.setattr(streaming, "WINDOW", 1)
-    monkeypatch.setattr(progress, "REMARK_EVERY", -1)
+    monkeypatch.setattr(progress, "DETAIL_INTERVAL", -1)
     mapped, original = [], spool._mapped
     monkeypatch.setattr(spool, "_mapped", lambda *a: mapped.append(a) or original(*a))
     WRITERS[name](name, y := noisy(volume(30, 16, 16), 20).clip(0, 255).astype(np.uint8))
@@ -116,8 +116,8 @@ def test_a_pictures_colours_stay_together_whatever_the_axes(run, axes):
 def test_series_of_one_shape_are_stacks_of_their_own(run):
     y = Y.reshape(2, 6, 20, 24)
     with tifffile.TiffWriter("a.ome.tif") as file:
-        for own in y:
-            file.write(own, metadata={"axes": "ZYX"})
+        for stack in y:
+            file.write(stack, metadata={"axes": "ZYX"})
     assert run("denoise", "a.ome.tif", "-o", "out", *FAST).code == 0
     result = read_image("out/a.ome.tif").pixels.view(y.shape)
     np.testing.assert_allclose(result, expected(y, "BZYX"), atol=0.05)

@@ -101,10 +101,10 @@ def test_sidecars_follow_and_replace_nothing(tmp_path):
     with pytest.warns(UserWarning, match="sidecar") as caught:
         write_image(tmp_path / "out.png", read_image(source))
     assert ["in.tif.ovr" in str(caught[0].message), "out.xmp" in str(caught[1].message)] == [1, 1]
-    found = {
+    actual = {
         path.name: path.read_text() for path in tmp_path.glob("out.*") if path.suffix != ".png"
     }
-    assert found == {
+    assert actual == {
         "out.pgw": "in.TFW", "out.prj": "in.prj", "out.png.aux.xml": "in.tif.aux.xml",
         "out.xmp": "out.xmp",
     }  # fmt: skip

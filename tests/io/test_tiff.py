@@ -152,8 +152,8 @@ def test_tags_of_every_type_are_kept(tmp_path, options):
     tags += [(65003, 8, 3, (-1, 2, 3)), (65004, 7, 5, b"\0\1\2\3\4"), (65005, 11, 1, 1.5)]
     tifffile.imwrite(source := tmp_path / "in.tif", COLOUR, extratags=tags, **options)
     with tifffile.TiffFile(copy(source)) as tif:
-        found = [tif.pages.first.tags[code] for code, *_ in tags]
-        assert [(tag.code, tag.dtype, tag.count, tag.value) for tag in found] == tags
+        written = [tif.pages.first.tags[code] for code, *_ in tags]
+        assert [(tag.code, tag.dtype, tag.count, tag.value) for tag in written] == tags
 
 
 def test_each_page_of_an_imagej_stack_keeps_its_tags(tmp_path):

@@ -70,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=rf"({'|'.join(_DECODERS)})\b")
-            warnings.filterwarnings("ignore", "sigma=.* is far above")  # said once, with a name
+            warnings.filterwarnings("ignore", "sigma=.* is far above")  # reported once, by file
             warnings.showwarning = lambda message, *_, **__: complain(message, "warning")
             return app(arguments, prog_name="torch-hosvd", standalone_mode=False) or 0
     except typer.TyperException as error:

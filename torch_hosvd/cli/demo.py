@@ -44,29 +44,32 @@ def command(
     sigma = 25.0 if file is None and sigma is None else sigma or None
     source = file or samples.FOLDER / "chelsea.png"
     with options.usage():
-        where = choose_device(device)
+        torch_device = choose_device(device)
     if (image := read_image(source)).cfa:
         raise ValueError(f"{source} is a mosaic, which the demo cannot show. Use denoise on it.")
     original = shown(image)
-    if sigma and (doubt := units.doubt(sigma, original)):
-        complain(doubt, "warning")
+    if sigma and (warning := units.scale_warning(sigma, original)):
+        complain(warning, "warning")
     noisy = scoring.add_noise(original, sigma, seed=0)[0] if sigma else original
     channels, height, width = original.shape
-    say(f"{source.name}: {width}×{height}, {'grey' if channels == 1 else 'colour'}, on {where}")
-    denoiser = Method.of(method, preset, where)
+    say(
+        f"{source.name}: {width}×{height}, {'grey' if channels == 1 else 'colour'}, on {torch_device}"
+    )
+    denoiser = Method.of(method, preset, torch_device)
     with notices():
         say(f"First call: {scoring.warm_up(denoiser, channels):.2f} s")
-    result, found, seconds = scoring.timed(denoiser, noisy, sigma)
+    result, report, seconds = scoring.timed(denoiser, noisy, sigma)
     say(f"Denoising: {seconds:.2f} s")
     limits = scoring.value_range(original)
-    before, after = f"before: sigma {found.sigma:.3g}", f"after: {method}"
+    before, after = f"before: sigma {report.sigma:.3g}", f"after: {method}"
     if sigma:
-        was, now = (
+        noisy_score, result_score = (
             scoring.score(x, original, limits, t) for x, t in ((noisy, None), (result, seconds))
         )
-        say(f"PSNR: {was.psnr:.2f} dB before, {now.psnr:.2f} dB after (noise of sigma {sigma:g})")
-        before, after = f"{before}, {was.psnr:.2f} dB", f"{after}, {now.psnr:.2f} dB"
+        old, new = f"{noisy_score.psnr:.2f} dB", f"{result_score.psnr:.2f} dB"
+        say(f"PSNR: {old} before, {new} after (noise of sigma {sigma:g})")
+        before, after = f"{before}, {old}", f"{after}, {new}"
     else:
-        say(f"Found {found}. There is no PSNR without a clean original: see --sigma.")
+        say(f"Found {report}. There is no PSNR without a clean original: see --sigma.")
     write_montage(output, [[panel(before, noisy, *limits), panel(after, result, *limits)]])
     say(f"Wrote {output}")

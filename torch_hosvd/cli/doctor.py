@@ -28,11 +28,11 @@ def command(
     for name in sorted(name for name in os.environ if name.startswith(VARIABLES)):
         say(f"{name}={os.environ[name]}")
     healthy = True
-    for name, examine in _examinations():
+    for name, check in _device_checks():
         say("")
         say(name)
         try:
-            for line in examine(size):
+            for line in check(size):
                 say(f"  {line}")
         except Exception as error:  # the report is most needed where something is broken
             say(f"  FAILED: {type(error).__name__}: {' '.join(str(error).split())}")
@@ -48,7 +48,7 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def _examinations() -> Iterator[tuple[str, Callable[[int], Iterator[str]]]]:
+def _device_checks() -> Iterator[tuple[str, Callable[[int], Iterator[str]]]]:
     import torch
 
     yield "cpu", _cpu

@@ -61,18 +61,20 @@ def command(
     from torch_hosvd.io import read_image
 
     with options.usage():
-        where = choose_device(device)
+        torch_device = choose_device(device)
     if threads:
         torch.set_num_threads(threads)
-    methods = {str(name): Method.of(name, preset, where) for name in method or [options.LEARNED]}
+    methods = {
+        str(name): Method.of(name, preset, torch_device) for name in method or [options.LEARNED]
+    }
     evaluation = Evaluation(methods, sigma, noise, blind)
     seeds, failed = itertools.count(seed), False
     with Progress("Evaluating", len(images), quiet=quiet) as progress:
         for path, name in images:
             try:
                 pages = read_image(path, max_megapixels=max_megapixels).pages
-                if not evaluation.rows and (doubt := units.doubt(sigma, pages[0])):
-                    complain(f"{path}: {doubt}", "warning")
+                if not evaluation.rows and (warning := units.scale_warning(sigma, pages[0])):
+                    complain(f"{path}: {warning}", "warning")
                 for number, clean in enumerate(pages, 1):
                     first = None if evaluation.rows else picture
                     evaluation.add(str(name), number, clean, next(seeds), first)

@@ -11,7 +11,7 @@ from torch_hosvd.cli.terminal import notices, plain, say
 if TYPE_CHECKING:
     from rich.progress import Progress as Bar
 
-REMARK_EVERY = 2  # seconds
+DETAIL_INTERVAL = 2  # seconds
 
 
 class Progress:
@@ -28,9 +28,9 @@ class Progress:
         self, title: str, total: int | None = None, *, quiet: bool = False, bar: bool = True
     ) -> None:
         self._total, self._done, self._quiet = total, 0, quiet
-        self._mark: tuple[float, int] | None = None  # the time and count at the first step
+        self._start: tuple[float, int] | None = None  # the time and count at the first step
         self._bar = _bar(title, total) if bar and not quiet and sys.stderr.isatty() else None
-        self._open, self._remarked = ExitStack(), time.monotonic()
+        self._open, self._last_detail = ExitStack(), time.monotonic()
 
     def __enter__(self) -> Self:
         if not self._quiet:
@@ -46,12 +46,12 @@ class Progress:
         """Count one step."""
         self.update(self._done + 1, note=note)
 
-    def remark(self, note: str) -> None:
-        """Tell how far the present step is. A log gets a line now and then."""
+    def show_detail(self, note: str) -> None:
+        """Show the progress within a step. A log gets a line at most every few seconds."""
         if self._bar:
             self._bar.update(self._bar.task_ids[0], note=plain(note))
-        elif not self._quiet and time.monotonic() - self._remarked > REMARK_EVERY:
-            self._remarked = time.monotonic()
+        elif not self._quiet and time.monotonic() - self._last_detail > DETAIL_INTERVAL:
+            self._last_detail = time.monotonic()
             say(note, error=True)
 
     def skip(self) -> None:
@@ -68,7 +68,7 @@ class Progress:
             self._bar.update(task, completed=done, total=self._total, note=plain(note))
         if self._quiet or self._bar:
             return
-        began, before = self._mark = self._mark or (time.monotonic(), done)
+        began, before = self._start = self._start or (time.monotonic(), done)
         left = ""
         if self._total and before < done < self._total:
             seconds = (time.monotonic() - began) * (self._total - done) / (done - before)

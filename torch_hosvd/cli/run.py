@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class Run:
-    """A pipeline, and how to tell of its work. ``others`` counts the files that are no images."""
+    """A batch run with its reporting. ``others`` counts the files that are not images."""
 
     pipeline: "BatchRun"
     streams: Streams
@@ -33,10 +33,10 @@ class Run:
         from torch_hosvd.folders.ranks import joined
 
         with joined() as ranks:
-            mine, results = ranks.share(jobs), self.pipeline.finished
+            rank_jobs, results = ranks.share(jobs), self.pipeline.finished
             if ranks.rank > 0:
                 with stoppable():
-                    self._denoise(mine, bar=False)
+                    self._denoise(rank_jobs, bar=False)
                 ranks.gather(results)
                 return True  # torchrun ends every rank once one fails, so only the first may
             sweep(filter(None, [self.report]))
@@ -44,7 +44,7 @@ class Run:
             try:
                 with stoppable():
                     try:
-                        self._denoise(mine, bar=ranks.count == 1)
+                        self._denoise(rank_jobs, bar=ranks.count == 1)
                         self._record(results)
                     except BaseException:  # even a signal that falls in the report's own writing
                         self._record(results)
@@ -59,12 +59,12 @@ class Run:
         progress = Progress("Denoising", len(jobs), quiet=self.quiet, bar=bar)
 
         def on_frame(job: Job, done: int, frames: int) -> None:
-            progress.remark(f"{self.streams.shown(job.source)}: frame {done} of {frames}")
+            progress.show_detail(f"{self.streams.shown(job.source)}: frame {done} of {frames}")
 
         self.pipeline.on_frame = on_frame
         with progress, closing(self.pipeline.run(jobs)) as results:
             for result in results:
-                shown = self._shown(result)
+                shown = self._as_typed(result)
                 for warning in result.warnings:
                     complain(f"{shown.job.source}: {warning}", "warning")
                 if result.outcome == "skipped":
@@ -76,12 +76,12 @@ class Run:
                     progress.advance(f"{shown.job.source}: {note}")
                     self.streams.send(result.job.target)
 
-    def _shown(self, result: Result) -> Result:
+    def _as_typed(self, result: Result) -> Result:
         source, target = map(self.streams.shown, (result.job.source, result.job.target))
         return replace(result, job=Job(source, target))
 
     def _sorted(self, results: list[Result]) -> list[Result]:
-        return sorted(map(self._shown, results), key=lambda result: result.job.source)
+        return sorted(map(self._as_typed, results), key=lambda result: result.job.source)
 
     def _record(self, results: list[Result]) -> None:
         if self.report:

@@ -17,7 +17,7 @@ DASH = "-"
 
 @dataclass
 class Streams:
-    """A context in which the two streams have files to stand for them."""
+    """A context that backs standard input and output with temporary files."""
 
     _stdin: Path | None = None
     _stdout: Path | None = None

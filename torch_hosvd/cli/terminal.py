@@ -26,16 +26,16 @@ def complain(message: object, kind: str = "error") -> None:
 
 @contextmanager
 def notices() -> Iterator[None]:
-    """Tell a person at a terminal, once each, why the package keeps them waiting."""
+    """On a terminal, print each of the package's log messages once. They explain long waits."""
     if not sys.stderr.isatty():
         yield
         return
-    said, logger = set[str](), logging.getLogger("torch_hosvd")
+    printed, logger = set[str](), logging.getLogger("torch_hosvd")
 
     class Notices(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            if record.getMessage() not in said:
-                said.add(record.getMessage())
+            if record.getMessage() not in printed:
+                printed.add(record.getMessage())
                 say(record.getMessage(), error=True)
 
     handler, level = Notices(), logger.level

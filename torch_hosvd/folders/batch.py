@@ -21,7 +21,7 @@ from torch_hosvd.folders.pages import Pages, sensor_of
 from torch_hosvd.folders.report import Result, explain
 from torch_hosvd.folders.screening import Screening, screen
 from torch_hosvd.io import ImageFile, atomic, formats, spool
-from torch_hosvd.io.files import check_writable, load, own_format, save
+from torch_hosvd.io.files import check_writable, default_format, load, save
 from torch_hosvd.io.image import in_float32
 from torch_hosvd.io.refusals import NoImage
 from torch_hosvd.pipeline.diagnostics import first_warnings
@@ -37,7 +37,7 @@ _OVERRIDE = "--denoise-all denoises such data too."
 
 @dataclass
 class _Work:
-    """A file on its way through."""
+    """The state of one file between reading and writing."""
 
     job: Job
     image: ImageFile
@@ -56,16 +56,16 @@ class _Work:
 
 @dataclass
 class BatchRun:
-    """Read, denoise and write, holding only a few files at a time. A failure is a file's own.
+    """Read, denoise and write, holding only a few files at a time. A failure affects one file.
 
     Attributes:
-        history: What the formats that record their making should say.
-        planned: The outputs of all ranks, so that a file need not ask for the rest of its set.
+        history: The processing history, for the formats that record one.
+        planned: The outputs of all ranks, so that a multi-file set is not reported as incomplete.
         floats: Convert each file to float32 as it is read.
         all_data: Denoise labels, masks and the like too, instead of copying them.
         axes: The user's names for each file's axes.
-        sensor: What the user says of the samples, in place of what the files say.
-        on_frame: Is told of a stack's job, its frames done and their number.
+        sensor: The user's mosaic, no-data and despeckle options, which override the files'.
+        on_frame: Called with a stack's job, the number of frames done, and their total.
         finished: Every result so far, with those that an interruption kept from being yielded.
     """
 
@@ -83,24 +83,24 @@ class BatchRun:
     sensor: Sensor = PLAIN
     on_frame: Callable[[Job, int, int], None] = lambda *_: None
     finished: list[Result] = field(default_factory=list, init=False)
-    _doubted: bool = field(default=False, init=False)
+    _warned_of_scale: bool = field(default=False, init=False)
     _disk_full: bool = field(default=False, init=False)
 
     def run(self, jobs: Sequence[Job]) -> Generator[Result, None, None]:
         """Yield one result for each job as it ends, starting with those already done."""
         atomic.sweep(job.target for job in jobs)
-        left = []
+        pending = []
         for job in jobs:
-            # Only a whole output gets its name.
+            # Outputs are written atomically, so one that exists is complete.
             if not self.overwrite and (os.path.isfile(job.target) or formats.is_zarr(job.target)):
                 yield self._finish(Result(job, "skipped"))
             else:
-                left.append(job)
+                pending.append(job)
         workers = min(self.batch_size, 4)
         readers, writers = ThreadPoolExecutor(workers), ThreadPoolExecutor(workers)
         writing: deque[Future[Result]] = deque()
         try:
-            for batch in self._batches(_ahead(readers, self._read, left, workers)):
+            for batch in self._batches(_prefetch(readers, self._read, pending, workers)):
                 for item in [batch] if isinstance(batch, Result) else self._denoise(batch):
                     if isinstance(item, Result):
                         yield item
@@ -136,9 +136,21 @@ class BatchRun:
             return self._copy(job, refusal.content, None, refusal.has_ancillary)
         except Exception as error:
             return self._failure(job, error)
-        work = _Work(job, image, sensor, array, time.perf_counter() - start, screening, originals)
-        if self.sigma and not self._doubted and (doubt := units.doubt(self.sigma, page, sensor)):
-            self._doubted, work.warnings = True, [doubt]  # once is enough for a folder
+        work = _Work(
+            job=job,
+            image=image,
+            sensor=sensor,
+            array=array,
+            seconds=time.perf_counter() - start,
+            screening=screening,
+            originals=originals,
+        )
+        if (
+            self.sigma
+            and not self._warned_of_scale
+            and (warning := units.scale_warning(self.sigma, page, sensor))
+        ):
+            self._warned_of_scale, work.warnings = True, [warning]  # once is enough for a folder
         return work
 
     def _copy(
@@ -161,7 +173,7 @@ class BatchRun:
         return self._finish(Result(job, "copied", warnings=(note, *warnings)))
 
     def _batches(self, items: Iterable[_Work | Result]) -> Iterator[list[_Work] | Result]:
-        """Gather files of one size. When too many wait, the size that waited longest goes."""
+        """Batch files of equal size. If too many are waiting, the oldest batch goes unfilled."""
         waiting: dict[object, list[_Work]] = {}
         for item in items:
             if isinstance(item, Result):
@@ -190,8 +202,8 @@ class BatchRun:
             else:
                 done = iter(self._pages(pages, first.sensor))
                 for work in batch:
-                    own = list(itertools.islice(done, len(work.image.pages)))
-                    work.image.pages, work.reports = [p for p, _ in own], [n for _, n in own]
+                    pairs = itertools.islice(done, len(work.image.pages))
+                    work.image.pages, work.reports = map(list, zip(*pairs, strict=True))
         except Exception as error:
             if len(batch) == 1:
                 return [self._failure(first.job, error)]
@@ -232,7 +244,7 @@ class BatchRun:
     def _write(self, work: _Work) -> Result:
         start, job = time.perf_counter(), work.job
         try:
-            image, format = work.image, job.format or own_format(work.image)
+            image, format = work.image, job.format or default_format(work.image)
             work.warnings += _protect_labels(work)
             if (names := image._metadata.ancillary) and format == image.format:
                 work.warnings.append(
@@ -282,7 +294,7 @@ def _protect_labels(work: _Work) -> list[str]:
     return []
 
 
-def _ahead(
+def _prefetch(
     pool: ThreadPoolExecutor, read: Callable[[Job], _Work | Result], jobs: Iterable[Job], depth: int
 ) -> Iterator[_Work | Result]:
     """As ``pool.map``, but no more than ``depth`` jobs ahead of the consumer."""

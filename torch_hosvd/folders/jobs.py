@@ -36,7 +36,7 @@ def plan(inputs: Sequence[Path], output: str, format: str | None = None) -> tupl
     folders = {places.of(path) for path in inputs if is_folder(path)}
     if places.of(target) in folders:
         raise ValueError(f"The output {target} is also the input. Name another folder.")
-    found = find_images(inputs, exclude=target)
+    listing = find_images(inputs, exclude=target)
     if not wants_folder and len(inputs) == 1 and not folders and target.suffix:
         if named or not (chosen or target.suffix == inputs[0].suffix):
             named = formats.by_name(formats.split_name(target.name)[1][1:])
@@ -47,11 +47,15 @@ def plan(inputs: Sequence[Path], output: str, format: str | None = None) -> tupl
     elif target.is_file() or (named and not wants_folder):
         raise ValueError(f"The output {target} is a file's name, but must be a folder's.")
     else:
-        names = zip(found.images, _names([below for _, below in found.images], format), strict=True)
+        names = zip(
+            listing.images,
+            _names([relative for _, relative in listing.images], format),
+            strict=True,
+        )
         jobs = [Job(s, target / name, chosen.name if chosen else None) for (s, _), name in names]
     _check_inputs_are_safe(jobs, folders - places.around(target), places)
     _check_targets_differ(jobs, places)
-    return jobs, found.others
+    return jobs, listing.others
 
 
 def check_spares(path: Path, files: Sequence[Path], option: str) -> None:
@@ -68,7 +72,7 @@ def check_spares(path: Path, files: Sequence[Path], option: str) -> None:
 
 
 def _names(paths: Sequence[Path], format: str | None) -> list[Path]:
-    """The outputs' names. A raw file keeps its own suffix too, if a twin has taken its stem."""
+    """The outputs' names. A raw file keeps its suffix too if its name would otherwise collide."""
     raws = [formats.by_path(path) == formats.NAMED["raw"] for path in paths]
     names = [_renamed(p, format or "tif" * raw) for p, raw in zip(paths, raws, strict=True)]
     counts = Counter(str(name).casefold() for name in names)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.io import ImageFile, spool
+from torch_hosvd.io.formats import npy
 from torch_hosvd.names import check_axes
 from torch_hosvd.pipeline import streaming
 from torch_hosvd.pipeline.frames import Input
@@ -17,13 +18,13 @@ from torch_hosvd.pipeline.sensor import Sensor
 from torch_hosvd.pipeline.transforms.subspace import FEW_CHANNELS
 
 
-def sensor_of(image: ImageFile, given: Sensor) -> Sensor:
-    """The user's word where there is one, and else the file's."""
+def sensor_of(image: ImageFile, options: Sensor) -> Sensor:
+    """The file's mosaic and no-data value, unless the user's options override them."""
     stated = image.cfa if all(len(page) == 1 for page in image.pages) else None
     return replace(
-        given,
-        cfa=given.cfa or (stated and "W" * len(stated)),  # only the size of its tile matters
-        nodata=image.nodata if given.nodata is None else given.nodata,
+        options,
+        cfa=options.cfa or (stated and "W" * len(stated)),  # only the size of its tile matters
+        nodata=image.nodata if options.nodata is None else options.nodata,
     )
 
 
@@ -37,7 +38,7 @@ class Pages:
 
     @classmethod
     def of(cls, image: ImageFile, axes: str | None = None) -> Self | None:
-        """With the user's ``axes``, or else the file's. None for a plain picture or unlike pages."""
+        """With the user's ``axes``, or else the file's. None for one image or unequal pages."""
         pages, metadata = image.pages, image._metadata
         if len({(page.shape, page.dtype) for page in pages}) > 1:
             if axes and set(check_axes(axes)) & set("TZ"):
@@ -49,9 +50,9 @@ class Pages:
         lengths = [n for n in lengths if n > 1]
         shape = (*lengths, *pages[0].shape)
         if axes is None:
-            letters = _stated(image) if image.axes else "B" * len(lengths) + "CYX"
+            letters = _file_axes(image) if image.axes else "B" * len(lengths) + "CYX"
         else:
-            letters = _given(axes, shape, image)
+            letters = _user_axes(axes, shape, image)
         return None if letters == "CYX" else cls(pages, shape, letters)
 
     def __getitem__(self, index: tuple[Any, ...]) -> Tensor:
@@ -70,21 +71,23 @@ class Pages:
 
 
 def samples_of(image: ImageFile, axes: str | None) -> list[Tensor]:
-    """For each stack of a file, or each image on its own, the frames to measure noise in."""
-    found = [page.unsqueeze(0) for page in image.pages]
+    """For each stack of a file, or each separate image, the frames to estimate noise from."""
+    samples = [page.unsqueeze(0) for page in image.pages]
     if array := Pages.of(image, axes):
         layout = Layout.of(array, array.axes)
         if not layout.stack_axis:
-            found = [x for run in layout.runs() for x in layout.frames(array, run).split(1)]
+            samples = [x for run in layout.runs() for x in layout.frames(array, run).split(1)]
         else:
             each = (streaming.sample_indices(layout, run) for run in layout.runs())
             distinct = {repr(indices): indices for indices in each}.values()
-            found = [streaming.sample(Input(array), layout, indices).image for indices in distinct]
-    return found
+            samples = [
+                streaming.sample(Input(array), layout, indices).image for indices in distinct
+            ]
+    return samples
 
 
-def _stated(image: ImageFile) -> str:
-    """A few channels in pages of their own are mostly unrelated stains, and many are a spectrum."""
+def _file_axes(image: ImageFile) -> str:
+    """The axes that the file names. A few channels count as unrelated stains, many as a spectrum."""
     letters, single = "", len(image.pages[0]) == 1
     for axis, length in image.axes:
         bands = axis in "CE" and length > FEW_CHANNELS and single
@@ -93,12 +96,14 @@ def _stated(image: ImageFile) -> str:
     return letters + ("B" if "C" in letters else "C") + "YX"
 
 
-def _given(axes: str, shape: tuple[int, ...], image: ImageFile) -> str:
+def _user_axes(axes: str, shape: tuple[int, ...], image: ImageFile) -> str:
     """The user's letters for the dimensions of the pages."""
     letters, (*lengths, channels, _, _) = check_axes(axes), shape
-    if image.format == "npy" and len(stored := image._metadata.native[0]) == len(letters):
+    if image.format == "npy" and len(stored := npy.Layout(*image._metadata.native).axes) == len(
+        letters
+    ):
         named = dict(zip(stored, letters, strict=True))
-        return "".join(named.get(own, "B") for own in "N" * len(lengths) + "CHW")
+        return "".join(named.get(axis, "B") for axis in "N" * len(lengths) + "CHW")
     as_colours = channels > 1 and image.format in ("tiff", "fits")  # as a few slices often are
     outer = letters.replace("Y", "").replace("X", "")
     if channels == 1 and len(outer) == len(lengths):

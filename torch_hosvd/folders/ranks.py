@@ -12,16 +12,16 @@ import torch
 from torch import distributed
 
 T = TypeVar("T")
-JOINING = timedelta(minutes=5)
+JOIN_TIMEOUT = timedelta(minutes=5)
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """This process's place among ``count``."""
+    """This process's rank among ``count`` processes."""
 
     rank: int = 0
     count: int = 1
-    patient: Any = None  # the group in which to wait for the others to finish
+    gather_group: Any = None  # a process group with a long timeout, for the final wait
 
     def share(self, items: list[T]) -> list[T]:
         """This rank's part of the first rank's list, so that all agree on what the list is."""
@@ -34,27 +34,28 @@ class Ranks:
         """The items of all ranks, once all have finished."""
         parts: list[Any] = [items] * self.count
         if self.count > 1:
-            distributed.all_gather_object(parts, items, self.patient)
+            distributed.all_gather_object(parts, items, self.gather_group)
         return [item for part in parts for item in part]
 
 
 @contextmanager
 def joined() -> Iterator[Ranks]:
-    """Meet the other ranks, if there are any. Only names and results travel, so gloo serves."""
+    """Join the process group, if there is one. Only names and results are sent, so gloo will do."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
         yield Ranks()
         return
     try:
-        distributed.init_process_group("gloo", timeout=JOINING)
+        distributed.init_process_group("gloo", timeout=JOIN_TIMEOUT)
     except RuntimeError as error:
         raise RuntimeError(
             f"The {os.environ['WORLD_SIZE']} ranks did not meet, which they must within "
-            f"{JOINING.total_seconds():g} seconds. See whether each has started, and why not. ({error})"
+            f"{JOIN_TIMEOUT.total_seconds():g} seconds. See whether each has started, and why not. "
+            f"({error})"
         ) from error
     try:
         # Shares may be very uneven. A rank that dies closes its connection, which ends the wait.
-        patient = distributed.new_group(timeout=timedelta(days=7))
-        yield Ranks(distributed.get_rank(), distributed.get_world_size(), patient)
+        gather_group = distributed.new_group(timeout=timedelta(days=7))
+        yield Ranks(distributed.get_rank(), distributed.get_world_size(), gather_group)
     finally:
         distributed.destroy_process_group()
 

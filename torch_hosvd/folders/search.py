@@ -12,20 +12,20 @@ from torch_hosvd.io import formats, sidecars
 
 
 @dataclass(frozen=True)
-class Found:
-    """Each image with its path below the input that held it, and how many files were no images."""
+class Listing:
+    """Each image with its path relative to its input, and the number of other files."""
 
     images: list[tuple[Path, Path]]
     others: int
 
 
 def expand(inputs: Sequence[Path]) -> list[Path]:
-    """Replace each pattern that a shell left alone by its matches. A file's own name is no pattern."""
+    """Expand the glob patterns that the shell did not. An existing file's name is no pattern."""
     paths = []
-    for given in inputs:
-        pattern = os.path.expanduser(given)
-        if given.exists():
-            paths.append(given)
+    for source in inputs:
+        pattern = os.path.expanduser(source)
+        if source.exists():
+            paths.append(source)
         elif matches := (
             glob.glob(pattern, recursive=True)
             or glob.glob(pattern.replace("[", "[[]"), recursive=True)  # as in "trip [1]/*.jpg"
@@ -33,7 +33,7 @@ def expand(inputs: Sequence[Path]) -> list[Path]:
             paths += map(Path, sorted(matches))
         else:
             is_pattern = re.search(r"[*?]", pattern)
-            raise ValueError(f"{given} {'matches no file' if is_pattern else 'does not exist'}.")
+            raise ValueError(f"{source} {'matches no file' if is_pattern else 'does not exist'}.")
     return paths
 
 
@@ -42,27 +42,27 @@ def is_folder(path: Path) -> bool:
     return path.is_dir() and not formats.is_zarr(path)
 
 
-def find_images(inputs: Sequence[Path], exclude: Path | None = None) -> Found:
+def find_images(inputs: Sequence[Path], exclude: Path | None = None) -> Listing:
     """List the files named, and the images under the folders named, but not under ``exclude``."""
     images, others, places = [], set(), Places()
-    for given in expand(inputs):
-        if not is_folder(given):
-            images.append((given, Path(Path(os.path.abspath(given)).name)))
+    for source in expand(inputs):
+        if not is_folder(source):
+            images.append((source, Path(Path(os.path.abspath(source)).name)))
             continue
-        for path in _walk(given, {places.of(exclude)} if exclude else set(), places):
+        for path in _walk(source, {places.of(exclude)} if exclude else set(), places):
             if path.is_dir() or formats.is_input(path):
-                images.append((path, path.relative_to(given)))
+                images.append((path, path.relative_to(source)))
             else:
                 others.add(path)
     if not images:
         raise ValueError(f"{', '.join(map(str, inputs))} holds no image, stack or video.")
     others -= sidecars.among(others, (path for path, _ in images))
-    return Found(list(dict.fromkeys(images)), len(others))
+    return Listing(list(dict.fromkeys(images)), len(others))
 
 
-def _walk(folder: Path, barred: set[Hashable], places: Places) -> Iterator[Path]:
+def _walk(folder: Path, excluded: set[Hashable], places: Places) -> Iterator[Path]:
     """The files that are not hidden, by name; and any folder that cannot be listed, to report."""
-    if (place := places.of(folder)) in barred:
+    if (place := places.of(folder)) in excluded:
         return
     try:
         paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
@@ -71,6 +71,6 @@ def _walk(folder: Path, barred: set[Hashable], places: Places) -> Iterator[Path]
         return
     for path in paths:
         if is_folder(path):
-            yield from _walk(path, barred | {place}, places)  # a link may lead back up
+            yield from _walk(path, excluded | {place}, places)  # a link may lead back up
         else:
             yield path

@@ -1,4 +1,4 @@
-"""Noticing a ``--sigma`` that is meant for another scale."""
+"""Detecting a ``--sigma`` that is in the wrong units."""
 
 import numpy as np
 import torch
@@ -7,10 +7,10 @@ from torch import Tensor
 from torch_hosvd.pipeline.sensor import PLAIN, Sensor
 from torch_hosvd.pipeline.transforms.mosaic import period_of
 
-_FAR = 25  # times below what a page shows; the scales in use are 255 or more apart
+_SCALE_RATIO = 25  # how far sigma may be below the page's noise; common scales differ by 255
 
 
-def doubt(sigma: float, page: Tensor, sensor: Sensor = PLAIN) -> str | None:
+def scale_warning(sigma: float, page: Tensor, sensor: Sensor = PLAIN) -> str | None:
     """A warning if a positive ``sigma`` would leave a ``(C, H, W)`` page as it is, or erase it."""
     values = page.numpy()
     if sensor.cfa and len(page) == 1:  # one filter's sites
@@ -23,10 +23,10 @@ def doubt(sigma: float, page: Tensor, sensor: Sensor = PLAIN) -> str | None:
     rows = values[:, :: max(1, values.shape[1] // 64)].astype(np.float64)
     # A second difference of white noise has √6 of its deviation, and a median of 0.67 of that.
     with np.errstate(all="ignore"):  # the denoiser reports values that are not finite
-        rough = np.median(np.abs(np.diff(rows, 2))) / 1.65
+        noise_level = np.median(np.abs(np.diff(rows, 2))) / 1.65
     if sigma > 2 * (high - low) > 0:
         effect = "drowns the picture"
-    elif sigma * _FAR < rough or (values.dtype.kind != "f" and sigma < 0.25):
+    elif sigma * _SCALE_RATIO < noise_level or (values.dtype.kind != "f" and sigma < 0.25):
         effect = "changes next to nothing"
     else:
         return None

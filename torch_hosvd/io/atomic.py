@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Atomic writes: a file appears complete or not at all."""
 
 import hashlib
 import os
@@ -15,10 +15,10 @@ _SUFFIX = ".torch-hosvd-partial"
 
 @contextmanager
 def staging(path: Path, *, replace_folder: bool = False) -> Iterator[Path]:
-    """Give a draft of ``path``: the same name, in a hidden folder beside it.
+    """Yield a temporary path with the same name, in a hidden folder beside ``path``.
 
-    The draft takes the place of ``path`` once it is complete and on the disk. Whatever else was
-    written into the hidden folder moves out just before it.
+    It replaces ``path`` once it is complete and synced. Other files in the hidden folder, such as
+    sidecars, are moved out first.
     """
     if path.exists() and not path.is_file() and not replace_folder:
         raise ValueError(f"{path} is a folder or a device. Name a file to write.")
@@ -63,5 +63,5 @@ def sweep(paths: Iterable[Path]) -> None:
 
 
 def _key(path: Path) -> str:
-    """Stands for the final name, which may already be as long as a name can be."""
+    """A hash of the final name, which may itself be too long to extend."""
     return hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]

@@ -1,4 +1,4 @@
-"""EXIF between its two homes: a block of bytes in most formats, and the tags of a TIFF."""
+"""Converting EXIF between a block of bytes, as most formats store it, and a TIFF's tags."""
 
 import struct
 from collections.abc import Mapping
@@ -70,7 +70,7 @@ def upright(raster: Raster, block: bytes | None) -> Raster:
 
 
 def from_tiff(file: BinaryIO, offset: int, byteorder: str, big: bool) -> bytes | None:
-    """Gather a block from the TIFF page at ``offset``, if it has a camera's tags that are sound."""
+    """Gather a block from the TIFF page at ``offset``, if it has valid camera tags."""
 
     def load(offset: int, group: int | None = None) -> ImageFileDirectory_v2:
         directory = _directory(byteorder, big, group)

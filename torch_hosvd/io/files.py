@@ -95,42 +95,42 @@ def save(
     ``planned`` files are yet to come, and ``history`` says what was done to the pixels.
     """
     named = None if format else formats.by_path(path)
-    chosen = formats.by_name(
-        named.name if named else format or own_format(image) or path.suffix[1:]
+    output_format = formats.by_name(
+        named.name if named else format or default_format(image) or path.suffix[1:]
     )
     rasters, metadata = to_rasters(image)
     metadata = replace(metadata, history=history or metadata.history)
-    losses.check_holds(chosen, rasters, metadata)
+    losses.check_holds(output_format, rasters, metadata)
     if metadata.format == "raw":
         rasters, metadata = formats.NAMED["raw"].codec().develop(rasters, metadata)
-    if "orientation" not in chosen.holds:
+    if "orientation" not in output_format.holds:
         rasters = [exif.upright(raster, metadata.exif) for raster in rasters]
         metadata = replace(metadata, exif=exif.without_orientation(metadata.exif))
     with atomic.staging(
-        path, replace_folder=chosen.name == "zarr" and formats.is_zarr(path)
+        path, replace_folder=output_format.name == "zarr" and formats.is_zarr(path)
     ) as draft:
-        left_out = chosen.codec().write(draft, rasters, metadata, quality)
+        left_out = output_format.codec().write(draft, rasters, metadata, quality)
         left_out += sidecars.write(draft, path, metadata.sidecars)
     others = map(path.with_name, metadata.companions)
     missing = [other.name for other in others if other not in planned and not other.exists()]
-    return losses.describe(chosen, metadata, left_out, missing)
+    return losses.describe(output_format, metadata, left_out, missing)
 
 
 def check_writable(
     image: ImageFile, format: str | None, max_megapixels: float = math.inf, source_size: int = 0
 ) -> None:
     """Raise now what writing would raise once the work is done, or if memory or disk is short."""
-    chosen = formats.by_name(format or own_format(image) or "")
+    output_format = formats.by_name(format or default_format(image) or "")
     rasters, metadata = to_rasters(image)
-    losses.check_holds(chosen, rasters, metadata)
-    if chosen.name == "fits":  # it is written whole, even from a format that is streamed
+    losses.check_holds(output_format, rasters, metadata)
+    if output_format.name == "fits":  # it is written whole, even from a format that is streamed
         check_size(sum(math.prod(page.shape[1:]) for page in image.pages), max_megapixels)
     size = sum(raster.samples.nbytes for raster in rasters)
     # A video stays about as compressed as it was, and a Zarr array is assembled in the spool first.
-    spool.check_disk({"video": source_size, "zarr": 2 * size}.get(chosen.name, size))
+    spool.check_disk({"video": source_size, "zarr": 2 * size}.get(output_format.name, size))
 
 
-def own_format(image: ImageFile) -> str | None:
+def default_format(image: ImageFile) -> str | None:
     """The format in which an image is written back."""
     return "tiff" if image.format == "raw" else image.format
 

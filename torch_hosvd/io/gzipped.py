@@ -1,4 +1,4 @@
-"""Files that may be packed by gzip, as scientists' often are."""
+"""Files that may be compressed with gzip."""
 
 import gzip
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ _LARGEST_RATIO = 1032  # deflate takes at least two bits for a run of 258 bytes
 
 
 def is_gzipped(path: Path) -> bool:
-    """Whether a file's content is packed, whatever its name."""
+    """Whether a file's content is gzipped, whatever its name."""
     with path.open("rb") as file:
         return file.read(2) == SIGNATURE
 
@@ -22,13 +22,13 @@ def largest_size(path: Path) -> int:
 
 
 def reading(path: Path) -> Any:
-    """Open a file, and unpack it as it is read."""
+    """Open a file, and decompress it as it is read."""
     return gzip.open(path) if is_gzipped(path) else path.open("rb")
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[Any]:
-    """Open a file, and pack it if its name asks for that. The time is left out, so runs repeat."""
-    packed = path.suffix.lower() == ".gz"
-    with gzip.GzipFile(path, "wb", 6, mtime=0) if packed else path.open("wb") as file:
+    """Open a file, gzipped if it is named .gz. There is no timestamp, so output is reproducible."""
+    is_compressed = path.suffix.lower() == ".gz"
+    with gzip.GzipFile(path, "wb", 6, mtime=0) if is_compressed else path.open("wb") as file:
         yield file

@@ -16,7 +16,7 @@ Axes = tuple[tuple[str, int], ...]
 
 @dataclass(frozen=True)
 class Metadata:
-    """What a file says about its pixels. Old pickles lack the later fields, and get the defaults."""
+    """A file's metadata. Old pickles lack the later fields, and get the defaults."""
 
     format: str | None = None
     exif: bytes | None = None  # a TIFF structure, without JPEG's "Exif" prefix
@@ -25,18 +25,18 @@ class Metadata:
     dpi: tuple[float, float] | None = None
     cmyk: bool = False
     premultiplied: bool = False
-    native: Any = None  # what only a file of the same format can hold; its codec knows the type
+    native: Any = None  # format-specific metadata, of a type that its codec defines
     native_names: tuple[str, ...] = ()  # what ``native`` holds, in a user's words
     left_out: tuple[str, ...] = ()  # likewise, what no output will hold
     comment: bytes | None = None
-    trailer: bytes = b""  # what follows the picture in its file
+    trailer: bytes = b""  # the bytes after the end of the image
     bits: int | None = None  # the depth of samples that do not fill their dtype
     axes: Axes = ()
     cfa: str | None = None
     nodata: float | None = None
     sidecars: tuple[tuple[str, bytes], ...] = ()
-    companions: tuple[str, ...] = ()  # the other files of its set, which it names
-    history: str = "Processed by torch-hosvd"  # for formats that record how they were made
+    companions: tuple[str, ...] = ()  # the other files of a multi-file OME-TIFF
+    history: str = "Processed by torch-hosvd"  # for formats with a processing history
     lengths: tuple[int, ...] = ()  # of the axes along which the pages lie, if they have no names
     non_image: str | None = None  # what the pages hold, if the header says that they are no image
     ancillary: tuple[str, ...] = ()  # the names of arrays beside the pages, which are only copied

@@ -8,23 +8,25 @@ from torch_hosvd.io.image import Metadata, Raster
 
 def check_holds(format: Format, rasters: Sequence[Raster], metadata: Metadata) -> None:
     """Refuse pixels that ``format`` would change or drop."""
-    own, holds = metadata.format == format.name, format.holds
-    if "foreign" not in holds and not own:
+    same_format, holds = metadata.format == format.name, format.holds
+    if "foreign" not in holds and not same_format:
         raise ValueError(f"{format.title} is written only from {format.title}. Write TIFF.")
     samples = rasters[0].samples
     channels = 3 if metadata.format == "raw" else rasters[0].channels  # once it is developed
-    dtypes = (*format.dtypes, "uint16") if own and metadata.bits else format.dtypes
+    dtypes = (*format.dtypes, "uint16") if same_format and metadata.bits else format.dtypes
     wrong = next((r.samples.dtype for r in rasters if r.samples.dtype.name not in dtypes), None)
     losses = {
         "alpha": any(raster.alphas for raster in rasters) and "alpha" not in holds,
         "CMYK": metadata.cmyk and "cmyk" not in holds,
-        "premultiplied alpha": metadata.premultiplied and "premultiplied" not in holds and not own,
+        "premultiplied alpha": metadata.premultiplied
+        and "premultiplied" not in holds
+        and not same_format,
         f"a side over {format.longest_side} pixels": max(samples.shape[:2]) > format.longest_side,
-        f"{len(rasters)} pages": len(rasters) > 1 and "pages" not in holds and not own,
+        f"{len(rasters)} pages": len(rasters) > 1 and "pages" not in holds and not same_format,
         "pages that differ in size or depth": "pages" in holds
         and "mixed" not in holds
         and len({(raster.samples.shape, raster.samples.dtype) for raster in rasters}) > 1
-        and (not own or format.name == "npy"),
+        and (not same_format or format.name == "npy"),
     }
     if format.dtypes and wrong is not None:
         losses[f"{8 * wrong.itemsize}-bit ({wrong.name}) values"] = True
@@ -40,7 +42,7 @@ def describe(
 ) -> list[str]:
     """The warnings for a file, given what its writer ``left_out`` and its ``missing`` companions."""
     notes = [f"Left out: the {what}." for what in (*metadata.left_out, *left_out)]
-    if metadata.format != format.name and (lost := _without_room(format, metadata)):
+    if metadata.format != format.name and (lost := _unsupported_metadata(format, metadata)):
         notes.append(f"{format.title} has no room for the {' and '.join(lost)}.")
     if metadata.format == format.name and missing:
         more = f" and {len(missing) - 3} more" if len(missing) > 3 else ""
@@ -51,7 +53,7 @@ def describe(
     return notes
 
 
-def _without_room(format: Format, metadata: Metadata) -> list[str]:
+def _unsupported_metadata(format: Format, metadata: Metadata) -> list[str]:
     screen = metadata.dpi is None or round(metadata.dpi[0]) in (72, 96)  # what programs fill in
     shared = (
         ("exif", "EXIF", metadata.exif),

@@ -1,8 +1,8 @@
-"""Why a file is not read, said to its owner."""
+"""The errors for files that are not read, and the size limit."""
 
 
 class Refusal(ValueError):
-    """A cause and a cure, in sentences that follow a file's name.
+    """Why a file is not read and what to do about it, in sentences that follow its name.
 
     Any other error of a decoder means that the file is damaged.
     """
@@ -24,7 +24,7 @@ ANIMATED = "It is animated. Save its frames as separate files, a multi-page TIFF
 
 
 def unsupported(encoding: str, cure: str = "Save it as a plain TIFF.") -> Refusal:
-    """The refusal of a sound file that no decoder here can read."""
+    """The refusal of a valid file that no decoder here can read."""
     return Refusal(f"It uses {encoding}, which is not supported. {cure}")
 
 
@@ -40,6 +40,6 @@ def check_size(pixels: float, max_megapixels: float, scope: str = "") -> None:
 
 
 def check_bytes(size: float, max_megapixels: float) -> None:
-    """Refuse more unpacked bytes than the deepest image within the limit has, with its header."""
+    """Refuse more decompressed bytes than a float64 image at the limit has, with its header."""
     if size > 8e6 * max_megapixels + 1e6:
         check_size(size / 8, max_megapixels)

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from torch_hosvd.io import formats
 
-_ANY = (
+_FOR_ALL_FORMATS = (
     "{stem}{world}", "{stem}{long_world}", "{stem}.wld", "{stem}.prj", "{name}.aux.xml", "{name}.msk",
     "{stem}.rpb", "{stem}_rpc.txt", "{stem}.imd", "{stem}.xmp", "{name}.xmp", "{name}.json",
 )  # fmt: skip
-_OWN = {
+_BY_FORMAT = {
     "nifti": ("{stem}.json", "{stem}.bval", "{stem}.bvec"),
     "mrc": ("{name}.mdoc", "{stem}.tlt", "{stem}.rawtlt"),
     "tiff": ("{name}.mdoc", "{stem}_metadata.txt"),
@@ -23,7 +23,7 @@ _OVERVIEWS = "{name}.ovr"
 
 
 def among(files: Collection[Path], images: Iterable[Path]) -> set[Path]:
-    """Those of ``files`` that are sidecars of ``images``, told by their names."""
+    """Those of ``files`` that are sidecars of ``images``, judged by their names."""
     names = {path.name for path in files}
     return {
         image.with_name(name)
@@ -34,7 +34,7 @@ def among(files: Collection[Path], images: Iterable[Path]) -> set[Path]:
 
 
 def read(path: Path, format: str) -> tuple[tuple[tuple[str, bytes], ...], tuple[str, ...]]:
-    """The sidecars that stay true of new pixels, with their contents; and names for the others."""
+    """The contents of the sidecars that stay valid for new pixels, and the names of the others."""
     kept, left_out = [], []
     for pattern, sidecar in _find(path, format).items():
         # Overviews show the old pixels, and a raw file's settings would develop the picture twice.
@@ -52,28 +52,28 @@ def write(draft: Path, path: Path, sidecars: Iterable[tuple[str, bytes]]) -> lis
     """
     left_out = []
     for pattern, content in sidecars:
-        place = path.with_name(pattern.format_map(_fields(path)))
-        if not os.path.lexists(place):
-            draft.with_name(place.name).write_bytes(content)
-        elif not place.is_file() or place.read_bytes() != content:
-            left_out.append(f"sidecar {place.name}, as another file has that name")
+        target = path.with_name(pattern.format_map(_fields(path)))
+        if not os.path.lexists(target):
+            draft.with_name(target.name).write_bytes(content)
+        elif not target.is_file() or target.read_bytes() != content:
+            left_out.append(f"sidecar {target.name}, as another file has that name")
     return left_out
 
 
 def _find(path: Path, format: str) -> dict[str, Path]:
     """An image's sidecars, by their patterns."""
-    found: dict[str, Path] = {}
+    sidecars: dict[str, Path] = {}
     for pattern, name in _candidates(path, format):
-        if pattern not in found and os.path.isfile(path.with_name(name)):
-            found[pattern] = path.with_name(name)
-    return found
+        if pattern not in sidecars and os.path.isfile(path.with_name(name)):
+            sidecars[pattern] = path.with_name(name)
+    return sidecars
 
 
 def _candidates(path: Path, format: str) -> Iterator[tuple[str, str]]:
     """Each pattern with its name, in small letters and in capitals."""
     fields = _fields(path)
     capitals = {k.upper(): v.upper() if "world" in k else v for k, v in fields.items()}
-    for pattern in (*_ANY, *_OWN.get(format, ()), _OVERVIEWS):
+    for pattern in (*_FOR_ALL_FORMATS, *_BY_FORMAT.get(format, ()), _OVERVIEWS):
         yield pattern, pattern.format_map(fields)
         yield pattern, pattern.upper().format_map(capitals)
 

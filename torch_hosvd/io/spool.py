@@ -1,4 +1,4 @@
-"""Pages that would fill the memory lie in nameless temporary files, mapped to look like any array.
+"""Spooling the pages of large files to memory-mapped, anonymous temporary files.
 
 Codecs :func:`keep` each page as they read it, and :func:`release` memory as they write. Outside of
 :func:`beside`, and for small files, the pages simply stay in memory.
@@ -30,9 +30,9 @@ _LARGEST_STEP = 1 << 30  # bytes by which the spool grows; each step holds a fil
 @dataclass
 class _Spool:
     folder: Path
-    fresh: bool = True
-    taken: int = 0
-    room: np.ndarray | None = None  # what is left of the newest file
+    is_first_page: bool = True
+    allocated: int = 0
+    free_block: np.ndarray | None = None  # what is left of the newest file
 
 
 _current: ContextVar[_Spool | None] = ContextVar("spool", default=None)
@@ -72,20 +72,20 @@ def empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if (spool := _current.get()) is None:
         return np.empty(shape, dtype)
-    before, spool.taken = spool.taken, spool.taken + size
-    if spool.taken <= IN_MEMORY:
+    before, spool.allocated = spool.allocated, spool.allocated + size
+    if spool.allocated <= IN_MEMORY:
         return np.empty(shape, dtype)
-    if spool.room is None or len(spool.room) < size:
-        spool.room = _mapped(spool.folder, max(size, min(before // 4, _LARGEST_STEP)))
-    own, spool.room = spool.room[:size], spool.room[size + -size % 64 :]
-    return own.view(dtype).reshape(shape)
+    if spool.free_block is None or len(spool.free_block) < size:
+        spool.free_block = _mapped(spool.folder, max(size, min(before // 4, _LARGEST_STEP)))
+    block, spool.free_block = spool.free_block[:size], spool.free_block[size + -size % 64 :]
+    return block.view(dtype).reshape(shape)
 
 
 def keep(page: np.ndarray) -> np.ndarray:
-    """A page that outlives its file: a copy, unless it is the first, which may be the whole picture."""
-    if page.flags.writeable and ((spool := _current.get()) is None or spool.fresh):
+    """Store a decoded page. The first is not copied, since it may be the only one."""
+    if page.flags.writeable and ((spool := _current.get()) is None or spool.is_first_page):
         if spool is not None:
-            spool.fresh = False
+            spool.is_first_page = False
         return page
     return copy(page)
 
@@ -111,7 +111,7 @@ def watch(mapping: mmap.mmap) -> None:
 
 
 def release() -> None:
-    """Hand back the memory of the mapped pages that were touched. Their contents stay."""
+    """Release the resident memory of all mappings. Their contents stay in the files."""
     if sys.platform != "win32":
         with _lock:
             for mapping in _mappings:

@@ -115,8 +115,8 @@ FORMATS = (
 )  # fmt: skip
 NAMED = {format.name: format for format in FORMATS}
 
-#: Images that no codec here reads. In a folder they are reported, and not passed over.
-_UNREAD = {
+#: Images that no codec here reads. In a folder they are reported, not ignored.
+_UNSUPPORTED_SUFFIXES = {
     ".heic", ".heif", ".hif", ".jp2", ".j2k", ".jpx", ".jls", ".jxr", ".psd", ".psb", ".xcf", ".tga",
     ".pcx", ".dds", ".qoi", ".dpx", ".hdr", ".pfm", ".pam", ".sgi", ".czi", ".nd2", ".lif",
     ".oib", ".oir", ".vsi", ".ims", ".dv", ".dm3", ".dm4", ".ser", ".xisf", ".nrrd", ".mha", ".mhd",
@@ -152,22 +152,22 @@ def by_name(name: str) -> Format:
 
 
 def identify(path: Path) -> Format:
-    """The format of a file, by its content; or by its name, for formats that may lack a mark."""
+    """The format of a file, by its content; or by its name, for formats that may lack a signature."""
     if is_zarr(path):
         return NAMED["zarr"]
     if path.exists() and not path.is_file():
         raise Refusal("It is a folder or a device, not an image file.")
     head, named = _head(path), by_path(path)
-    found = _by_content(head)
+    by_content = _by_content(head)
     if not head:
         raise Refusal("It is empty.")
-    if named and named.name == "raw" and found in (None, NAMED["tiff"]):
+    if named and named.name == "raw" and by_content in (None, NAMED["tiff"]):
         return named  # most raw files are TIFFs whose first page is a mere preview
-    if found or (named and named.name in ("dicom", "mrc", "video")):
-        return found or named  # type: ignore[return-value]
+    if by_content or (named and named.name in ("dicom", "mrc", "video")):
+        return by_content or named  # type: ignore[return-value]
     if head.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")):
         raise Refusal("It is text with a byte-order mark. Save a PGM or PPM as plain ASCII.")
-    if path.suffix.lower() in _UNREAD or head[4:8] == b"ftyp":
+    if path.suffix.lower() in _UNSUPPORTED_SUFFIXES or head[4:8] == b"ftyp":
         kind = "HEIF" if head[4:8] == b"ftyp" else path.suffix.lower()
         raise Refusal(f"Its format, {kind}, is not supported. Convert it to TIFF.")
     known = ", ".join(format.title for format in FORMATS)
@@ -191,18 +191,18 @@ def is_image(path: Path) -> bool:
 
 def is_input(path: Path) -> bool:
     """Whether a file in a folder is an image of any kind: one to denoise, or else to report."""
-    return path.suffix.lower() in _UNREAD or guess(path) is not None
+    return path.suffix.lower() in _UNSUPPORTED_SUFFIXES or guess(path) is not None
 
 
 def guess(path: Path) -> Format | None:
-    """The format of a file in a folder, which is opened only if its name does not tell."""
+    """The format of a file in a folder, which is opened only if its suffix is unknown."""
     if named := by_path(path):
         return named
     try:
         format = _by_content(_head(path)) if path.is_file() and path.name != "DICOMDIR" else None
     except OSError:
         return None
-    # Text may begin as a PGM does, sound as a video, and anything with the two bytes of a JPEG XL.
+    # These signatures are ambiguous: text may match PGM's, audio video's, and anything JPEG XL's.
     return format if format and format.name not in ("pnm", "video", "jxl") else None
 
 

@@ -31,7 +31,7 @@ def is_available(syntax: str) -> bool:
 
 
 def decode_frame(data: bytes, runner: Any) -> bytes:
-    """Decode one frame, and tell pydicom's ``runner`` how it lies."""
+    """Decode one frame, and tell pydicom's ``runner`` its layout."""
     if runner.transfer_syntax in uid.JPEGLSTransferSyntaxes:
         frame = imagecodecs.jpegls_decode(data)
     elif runner.transfer_syntax in uid.JPEG2000TransferSyntaxes:

@@ -26,7 +26,7 @@ _ANCILLARY = re.compile(
 )
 #: The keywords in which observatories name an array's role.
 _ROLES = ("EXTNAME", "EXTTYPE", "HDUCLAS2", "PRODTYPE")
-_KINDS = {
+_AXIS_TYPES = {
     "E": ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "FELO", "ENER"),
     "T": ("TIME", "UTC"),
 }
@@ -43,7 +43,7 @@ def read(path: Path, max_megapixels: float, all_data: bool = False) -> Contents:
         ancillary = [role for hdu in hdus if not all_data and (role := _ancillary_role(hdu))]
         if not (pictures := _pictures(hdus, all_data)):
             raise NoImage(f"only {', '.join(ancillary) or 'tables or spectra'}", bool(ancillary))
-        rasters = [r for hdu in pictures for r in stacks.split(_levels(hdu), _axes(hdu))]
+        rasters = [r for hdu in pictures for r in stacks.split(_stored_values(hdu), _axes(hdu))]
     first = pictures[0]
     return rasters, Metadata(
         "fits",
@@ -61,14 +61,16 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     """Write the file that was read with new pixels, or else one plain array."""
     with gzipped.writing(path) as file:
         if data := metadata.native_to("fits"):
-            hdus, left = fits.open(io.BytesIO(data), **_AS_STORED), list(rasters)
+            hdus, remaining = fits.open(io.BytesIO(data), **_AS_STORED), list(rasters)
             pictures = _pictures(hdus, metadata.all_data)
             if len(rasters) != sum(stacks.count(hdu.shape, _axes(hdu)) for hdu in pictures):
                 raise ValueError("The pages do not match the file's images. Read it again.")
             for hdu in pictures:
                 count = stacks.count(hdu.shape, _axes(hdu))
-                _replace(hdu, stacks.join(left[:count], hdu.shape, _axes(hdu)), metadata.history)
-                del left[:count]
+                _replace(
+                    hdu, stacks.join(remaining[:count], hdu.shape, _axes(hdu)), metadata.history
+                )
+                del remaining[:count]
         else:
             planes, shape = stacks.planar(rasters)
             hdus = fits.HDUList(
@@ -113,25 +115,27 @@ def _axes(hdu: Any) -> str:
     kinds = [str(hdu.header.get(f"CTYPE{n}", "")).upper() for n in range(len(hdu.shape), 2, -1)]
     if hdu.shape[:-2] == (3,) and kinds[0] in ("", "RGB"):
         return "SYX"
-    letters = (next((a for a in _KINDS if kind.startswith(_KINDS[a])), "Q") for kind in kinds)
+    letters = (
+        next((a for a in _AXIS_TYPES if kind.startswith(_AXIS_TYPES[a])), "Q") for kind in kinds
+    )
     return "".join(letters) + "YX"
 
 
 def _offset(header: fits.Header) -> int:
-    """The offset by which FITS stores integers of the signedness that it lacks, if it is in use."""
+    """The BZERO by which FITS stores unsigned integers and signed bytes, or 0 if not in use."""
     bits = header["BITPIX"]
     offset = -128 if bits == 8 else 2 ** (bits - 1) if bits > 0 else 0
     return offset if (header.get("BZERO"), header.get("BSCALE", 1)) == (offset, 1) else 0
 
 
-def _other_sign(array: np.ndarray) -> np.ndarray:
+def _flip_signedness(array: np.ndarray) -> np.ndarray:
     size = array.itemsize
     flipped = array.astype(f"u{size}") ^ np.array(1 << 8 * size - 1, f"u{size}")
     return flipped.view(f"{'i' if array.dtype.kind == 'u' else 'u'}{size}")
 
 
-def _levels(hdu: Any) -> np.ndarray:
-    return _other_sign(hdu.data) if _offset(hdu.header) else hdu.data
+def _stored_values(hdu: Any) -> np.ndarray:
+    return _flip_signedness(hdu.data) if _offset(hdu.header) else hdu.data
 
 
 def _nodata(pictures: list[Any]) -> float:
@@ -151,8 +155,8 @@ def _cfa(header: fits.Header) -> str | None:
 
 def _replace(hdu: Any, levels: np.ndarray, history: str) -> None:
     """Put new pixels in the place of the old, which keeps the header as it was."""
-    if levels.dtype.name == _levels(hdu).dtype.name:
-        hdu.data[...] = _other_sign(levels) if _offset(hdu.header) else levels
+    if levels.dtype.name == _stored_values(hdu).dtype.name:
+        hdu.data[...] = _flip_signedness(levels) if _offset(hdu.header) else levels
     else:
         scaling = {} if _offset(hdu.header) else hdu.header
         scaling = {key: scaling[key] for key in ("BSCALE", "BZERO") if key in scaling}
@@ -166,4 +170,4 @@ def _replace(hdu: Any, levels: np.ndarray, history: str) -> None:
     hdu.header.add_history(history.encode("ascii", "replace").decode())
     had_sums = [hdu.header.pop(key, None) for key in ("CHECKSUM", "DATASUM")] != [None, None]
     if had_sums and not isinstance(hdu, fits.CompImageHDU):
-        hdu.add_checksum(when="renewed")  # and not the time, so that runs repeat
+        hdu.add_checksum(when="renewed")  # no timestamp, so output is reproducible

@@ -15,23 +15,23 @@ from torch_hosvd.io.refusals import check_size, unsupported
 
 _LOSSLESS = 0xC3
 _FRAMES = {0xC0, 0xC1, 0xC2, _LOSSLESS, 0xC9, 0xCA}
-_UNREAD = {0xDE: "hierarchical JPEG", 0xCB: "arithmetic lossless JPEG", 0xF7: "JPEG-LS"}
+_UNSUPPORTED = {0xDE: "hierarchical JPEG", 0xCB: "arithmetic lossless JPEG", 0xF7: "JPEG-LS"}
 _XMP, _ICC = b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0"
 #: Segments that are written anew, from the metadata or by the encoder.
 _REWRITTEN = (b"JFIF\0", exif.PREFIX, _XMP, _ICC)
 _ADOBE, _JUMBF = APP0 + 14, APP0 + 11
-_ROOM = 65533  # in a segment
+_SEGMENT_SIZE = 65533  # the largest body of a segment
 
 
 def read(path: Path, max_megapixels: float) -> Contents:
     """Read a JPEG. Its native metadata is the segments to copy."""
     data = path.read_bytes()
     segments, end = jpeg_segments.parse(data)
-    frame = next((s for s in segments if s.marker in {*_FRAMES, *_UNREAD}), None)
+    frame = next((s for s in segments if s.marker in {*_FRAMES, *_UNSUPPORTED}), None)
     if frame is None:
         raise EOFError("it ends before its picture")
-    if frame.marker in _UNREAD:
-        raise unsupported(_UNREAD[frame.marker])
+    if frame.marker in _UNSUPPORTED:
+        raise unsupported(_UNSUPPORTED[frame.marker])
     bits, height, width, count = struct.unpack_from(">BHHB", frame.body)
     if height == 0:
         raise unsupported("a height that follows the pixels")
@@ -73,8 +73,10 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     if metadata.format == "jpeg":
         segments += metadata.native
     else:
-        segments += b"".join(pack(COMMENT, part) for part in _parts(metadata.comment, _ROOM))
-    data = jpeg_segments.aim_at_trailer(head + segments + picture[len(head) :])
+        segments += b"".join(
+            pack(COMMENT, part) for part in _parts(metadata.comment, _SEGMENT_SIZE)
+        )
+    data = jpeg_segments.with_absolute_offsets(head + segments + picture[len(head) :])
     path.write_bytes(data + (metadata.trailer if metadata.format == "jpeg" else b""))
     return left_out
 
@@ -82,13 +84,13 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
 def _copied(
     segments: list[Segment], end: int, trailer: int
 ) -> tuple[list[Segment], tuple[str, ...]]:
-    """The segments that stay true of new pixels, and names for those that do not."""
+    """The segments that stay valid for new pixels, and names for those that do not."""
     kept, left_out = [], set()
     for segment in segments:
         if segment.marker == _JUMBF and segment.body.startswith(b"JP"):
             left_out.add("APP11 segments (content credentials or JPEG XT), true of the old pixels")
         elif segment.is_index:
-            if index := jpeg_segments.from_trailer(segment, end, trailer):
+            if index := jpeg_segments.with_relative_offsets(segment, end, trailer):
                 kept.append(index)
                 if jpeg_segments.has_other_views(index):
                     left_out.add("denoising of its other views (MPF), which stay as they are")
@@ -117,8 +119,13 @@ def _encode(raster: Raster, metadata: Metadata, quality: int) -> bytes:
 
 def _shared(metadata: Metadata) -> tuple[bytes, list[str]]:
     """The segments of the metadata that formats share, and names for what does not fit."""
-    segments = [pack(APP0 + 1, exif.PREFIX + part) for part in _parts(metadata.exif, _ROOM - 6)]
-    xmp, icc = _parts(metadata.xmp, _ROOM - len(_XMP)), _parts(metadata.icc_profile, _ROOM - 14)
+    segments = [
+        pack(APP0 + 1, exif.PREFIX + part) for part in _parts(metadata.exif, _SEGMENT_SIZE - 6)
+    ]
+    xmp, icc = (
+        _parts(metadata.xmp, _SEGMENT_SIZE - len(_XMP)),
+        _parts(metadata.icc_profile, _SEGMENT_SIZE - 14),
+    )
     if len(xmp) == 1:
         segments.append(pack(APP0 + 1, _XMP + xmp[0]))
     if len(icc) < 256:

@@ -36,10 +36,10 @@ class Segment(NamedTuple):
 def parse(data: bytes) -> tuple[list[Segment], int | None]:
     """The segments of the first picture, and the offset after it unless it is cut short."""
     segments, position = list[Segment](), 2
-    while found := _MARKER.search(data, position):
-        marker, start = found[0][1], found.end() + 2
+    while match := _MARKER.search(data, position):
+        marker, start = match[0][1], match.end() + 2
         if marker == _END:
-            return segments, found.end()
+            return segments, match.end()
         position = start + max(0, int.from_bytes(data[start - 2 : start]) - 2)
         segments.append(Segment(marker, data[start:position], start))
     return segments, None
@@ -50,7 +50,7 @@ def pack(marker: int, body: bytes) -> bytes:
     return bytes([0xFF, marker]) + (len(body) + 2).to_bytes(2) + body
 
 
-def from_trailer(index: Segment, end: int, trailer: int) -> Segment | None:
+def with_relative_offsets(index: Segment, end: int, trailer: int) -> Segment | None:
     """An index with its offsets counted from the first picture's ``end``.
 
     There is none if it lists what the ``trailer`` bytes cannot hold, as editors leave behind.
@@ -62,8 +62,8 @@ def from_trailer(index: Segment, end: int, trailer: int) -> Segment | None:
     return index._replace(body=body) if 0 <= last < trailer else None
 
 
-def aim_at_trailer(picture: bytes) -> bytes:
-    """Undo :func:`from_trailer` in a new first picture."""
+def with_absolute_offsets(picture: bytes) -> bytes:
+    """Undo :func:`with_relative_offsets` in a new first picture."""
     for index in parse(picture)[0]:
         if index.is_index:
             body, _ = _shifted(index.body, len(picture) - index.start - 4, len(picture))
@@ -72,7 +72,7 @@ def aim_at_trailer(picture: bytes) -> bytes:
 
 
 def has_other_views(index: Segment) -> bool:
-    """Whether a sound index lists photographs in their own right, as a stereo camera's does."""
+    """Whether a valid index lists further photographs, as a stereo camera's does."""
     return any(kind >> 16 & 0xFF == _VIEW for kind, *_ in _entries(index.body)[1][1:])
 
 

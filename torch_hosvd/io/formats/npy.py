@@ -1,7 +1,8 @@
-"""NumPy's ``.npy``, whose axes have no names and are told by their lengths."""
+"""NumPy's ``.npy``, whose axes have no names and are inferred from their lengths."""
 
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib import format as header
@@ -11,8 +12,15 @@ from torch_hosvd.io.image import Contents, Metadata, Raster
 from torch_hosvd.io.refusals import NoImage, Refusal
 
 
+class Layout(NamedTuple):
+    """The native metadata: the order of the axes, such as ``"HWC"``, and the stored dtype."""
+
+    axes: str
+    dtype: np.dtype
+
+
 def read(path: Path, max_megapixels: float) -> Contents:
-    """Read an array. Its native metadata is its layout, such as ``"HWC"``, and its dtype."""
+    """Read an array."""
     with path.open("rb") as file:
         old = header.read_magic(file) == (1, 0)
         read_header = header.read_array_header_1_0 if old else header.read_array_header_2_0
@@ -29,7 +37,7 @@ def read(path: Path, max_megapixels: float) -> Contents:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     spool.watch(array._mmap)
     stack = array[(None,) * (4 - array.ndim)].transpose([_padded(layout).index(a) for a in "NHWC"])
-    return [Raster(page).kept() for page in stack], Metadata("npy", native=(layout, dtype))
+    return [Raster(page).kept() for page in stack], Metadata("npy", native=Layout(layout, dtype))
 
 
 def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | None) -> list[str]:

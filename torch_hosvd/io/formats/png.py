@@ -14,10 +14,10 @@ from torch_hosvd.io.formats import pillow
 from torch_hosvd.io.image import Contents, Metadata, Raster
 from torch_hosvd.io.refusals import ANIMATED, ONE_BIT, Refusal, check_size, unsupported
 
-#: Chunks that stay true when the pixels are replaced, though their names do not say so.
+#: Chunks that stay valid for new pixels, although they lack the safe-to-copy bit.
 _KEPT = b"cHRM cICP cLLI gAMA iCCP mDCV pCAL sCAL sRGB sTER tIME".split()
 #: Chunks that the decoder applies, or that only help to show or store the old samples.
-_SPENT = b"IHDR PLTE IDAT IEND tRNS bKGD hIST iDOT sBIT sPLT".split()
+_HANDLED = b"IHDR PLTE IDAT IEND tRNS bKGD hIST iDOT sBIT sPLT".split()
 #: Chunks that other formats either hold too or do well without.
 _SHARED = b"iCCP pHYs eXIf sRGB cHRM tIME".split()
 _TEXTS = b"tEXt zTXt iTXt".split()
@@ -43,8 +43,8 @@ def read(path: Path, max_megapixels: float) -> Contents:
     if colour == _PALETTE and b"iCCP" not in names:  # a colour profile does not fit grey
         raster = raster.grey_if_equal()
     kept = [(name, bytes(chunk)) for name, chunk in chunks if _is_kept(name)]
-    own = (_native_name(name, chunk[8:-4]) for name, chunk in kept)
-    lost = (name.decode("latin-1") for name in names if not _is_kept(name) and name not in _SPENT)
+    native_names = (_native_name(name, chunk[8:-4]) for name, chunk in kept)
+    lost = (name.decode("latin-1") for name in names if not _is_kept(name) and name not in _HANDLED)
     info = _info(data[:_HEADER_END], kept)
     return [raster], pillow.to_metadata(
         info,
@@ -52,7 +52,7 @@ def read(path: Path, max_megapixels: float) -> Contents:
         comment=str(info.get("Comment", "")).encode() or None,
         trailer=data[8 + sum(len(chunk) for _, chunk in chunks) :],
         native=b"".join(chunk for _, chunk in kept),
-        native_names=tuple(dict.fromkeys(filter(None, own))),
+        native_names=tuple(dict.fromkeys(filter(None, native_names))),
         left_out=tuple(f"{name} chunk, which may be true of the old pixels alone" for name in lost),
     )
 
@@ -85,7 +85,7 @@ def _chunk(name: bytes, body: bytes) -> bytes:
 
 
 def _is_kept(name: bytes) -> bool:
-    """Small first and last letters mark a chunk that an editor may copy without knowing it."""
+    """Lower-case first and last letters mark a chunk as ancillary and safe to copy."""
     return name in _KEPT or (name[:1] + name[3:]).islower()
 
 

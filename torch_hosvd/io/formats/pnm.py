@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +15,29 @@ _HEADER = re.compile(
 )
 
 
+class Header(NamedTuple):
+    """The native metadata."""
+
+    maxval: int
+    comments: list[bytes]
+
+
 def read(path: Path, max_megapixels: float) -> Contents:
-    """Read a binary or plain file. Its native metadata is its top level and its comments."""
+    """Read a binary or plain file."""
     data = path.read_bytes()
     head = data[: 1 << 16]
     if head[:2] in (b"P1", b"P4"):
         raise Refusal(ONE_BIT)
     if not (header := _HEADER.match(head)):
         raise Refusal("Its header lacks a width, a height or a top level as whole numbers.")
-    width, height, top = map(int, header.groups())
+    width, height, maxval = map(int, header.groups())
     check_size(width * height, max_megapixels)
-    if not 1 < top < 65536:
-        raise Refusal(ONE_BIT if top == 1 else f"Its top level, {top}, is not from 1 to 65535.")
+    if not 1 < maxval < 65536:
+        raise Refusal(
+            ONE_BIT if maxval == 1 else f"Its top level, {maxval}, is not from 1 to 65535."
+        )
     shape = height, width, 1 if head[:2] in (b"P2", b"P5") else 3
-    count, dtype = width * height * shape[2], np.dtype("u1" if top < 256 else ">u2")
+    count, dtype = width * height * shape[2], np.dtype("u1" if maxval < 256 else ">u2")
     data = data[header.end() :]
     if head[:2] in (b"P2", b"P3"):
         values = np.fromiter(map(int, re.sub(_COMMENT, b"", data).split()), np.int64)
@@ -37,11 +47,11 @@ def read(path: Path, max_megapixels: float) -> Contents:
         values = np.frombuffer(data, dtype, min(count, len(data) // dtype.itemsize))
     if len(values) != count:
         raise Refusal(f"It is truncated or damaged: {len(values)} values, not {count}.")
-    if values.min() < 0 or values.max() > top:
-        raise Refusal(f"It has values outside the 0 to {top} that its header states.")
+    if values.min() < 0 or values.max() > maxval:
+        raise Refusal(f"It has values outside the 0 to {maxval} that its header states.")
     comments = re.findall(_COMMENT, header[0])
     comment = b"\n".join(line[1:].strip() for line in comments) or None
-    metadata = Metadata("pnm", native=(top, comments), comment=comment)
+    metadata = Metadata("pnm", native=Header(maxval, comments), comment=comment)
     return [Raster(values.astype(dtype).reshape(shape))], metadata
 
 
@@ -49,11 +59,11 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     """Write a binary PGM if the image is grey, and else a PPM."""
     samples = rasters[0].samples
     height, width, channels = samples.shape
-    top, comments = metadata.native_to("pnm") or (0, [])
-    if not top or (top > 255) != (samples.itemsize == 2):
-        top = np.iinfo(samples.dtype).max
-    size = b"%d %d\n%d\n" % (width, height, top)
+    maxval, comments = metadata.native_to("pnm") or (0, [])
+    if not maxval or (maxval > 255) != (samples.itemsize == 2):
+        maxval = np.iinfo(samples.dtype).max
+    size = b"%d %d\n%d\n" % (width, height, maxval)
     with path.open("wb") as file:
         file.write(b"\n".join([b"P5" if channels == 1 else b"P6", *comments, size]))
-        file.write(samples.clip(max=top).astype(samples.dtype.newbyteorder(">")).tobytes())
+        file.write(samples.clip(max=maxval).astype(samples.dtype.newbyteorder(">")).tobytes())
     return []

@@ -59,7 +59,7 @@ def develop(rasters: list[Raster], metadata: Metadata) -> Contents:
                 "Develop it to a TIFF with another program, and denoise that."
             ) from error
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    undated = profile[:24] + b"\x07\xd0\0\1\0\1" + bytes(6) + profile[36:]  # so that runs repeat
+    undated = profile[:24] + b"\x07\xd0\0\1\0\1" + bytes(6) + profile[36:]  # for reproducibility
     return [Raster(picture)], replace(
         metadata,
         exif=exif.without_orientation(metadata.exif),

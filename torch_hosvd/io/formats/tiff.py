@@ -1,7 +1,7 @@
 """TIFF, through tifffile.
 
 Each page is written back with its own tags and layout. The descriptions of ImageJ, OME and others
-then stay true without being understood.
+then stay valid without being parsed.
 """
 
 import math
@@ -20,8 +20,8 @@ from torch_hosvd.io.formats import tiff_pages, tiff_tags
 from torch_hosvd.io.image import Axes, Contents, Metadata, Raster
 from torch_hosvd.io.refusals import ONE_BIT, Refusal, check_size
 
-#: Every page is taken as it stands, and no other file of a set is opened.
-_PLAINLY: dict[str, Any] = {
+#: Options that turn off tifffile's vendor formats, and keep it from opening other files.
+_PLAIN_TIFF: dict[str, Any] = {
     "is_lsm": False, "is_ndpi": False, "is_scanimage": False, "is_mmstack": False,
     "is_ndtiff": False, "_multifile": False,
 }  # fmt: skip
@@ -35,13 +35,13 @@ class Layout:
     big: bool
     pages: list[dict[str, Any]]  # the arguments of TiffWriter.write for each page
     contiguous: bool = False  # the reader finds later pages by their distance from the first
-    masks: tuple[tuple[int, np.ndarray], ...] = ()  # pages that are only copied, by their places
+    masks: tuple[tuple[int, np.ndarray], ...] = ()  # the mask pages, with their indices
     low_byte_first: bool = False  # of 24-bit samples
 
 
 def read(path: Path, max_megapixels: float) -> Contents:
     """Read every page, and set masks aside."""
-    with path.open("rb") as file, TiffFile(file, **_PLAINLY) as tif:
+    with path.open("rb") as file, TiffFile(file, **_PLAIN_TIFF) as tif:
         pages = _pages(tif)
         first = pages[0]
         # A very large ImageJ stack has tags for its first page alone.
@@ -53,12 +53,12 @@ def read(path: Path, max_megapixels: float) -> Contents:
         stored = _untagged(tif, copies) if copies > 1 else map(tiff_pages.decode, pages)
         pages *= copies
         rasters, masks, low_byte_first = list[Raster](), [], False
-        shown = [n for n, page in enumerate(pages) if not tiff_pages.is_mask(page)]
-        if not shown:
+        image_pages = [n for n, page in enumerate(pages) if not tiff_pages.is_mask(page)]
+        if not image_pages:
             raise Refusal(ONE_BIT)
-        main = pages[shown[0]]
+        main = pages[image_pages[0]]
         for n, (page, samples) in enumerate(zip(pages, stored, strict=True)):
-            if n == shown[0] and tif.byteorder == "<":
+            if n == image_pages[0] and tif.byteorder == "<":
                 low_byte_first = tiff_pages.has_low_byte_first(page, samples)
             if tiff_pages.is_mask(page):
                 masks.append((n, spool.keep(samples)))
@@ -66,10 +66,10 @@ def read(path: Path, max_megapixels: float) -> Contents:
                 rasters.append(
                     tiff_pages.to_raster(page, samples, options[n], low_byte_first).kept()
                 )
-        own_tags = any(
+        has_page_tags = any(
             t not in options[0]["extratags"] for o in options[1:] for t in o["extratags"]
         )
-        contiguous = copies > 1 or (tif.is_imagej and (not own_tags or _is_contiguous(pages)))
+        contiguous = copies > 1 or (tif.is_imagej and (not has_page_tags or _is_contiguous(pages)))
         block = exif.from_tiff(file, first.offset, tif.byteorder, tif.is_bigtiff)
         left_out = tiff_tags.left_out(tif, pages, has_exif=block is not None)
         axes = () if masks else _axes(tif, pages)
@@ -82,12 +82,17 @@ def read(path: Path, max_megapixels: float) -> Contents:
             cmyk=main.photometric == PHOTOMETRIC.SEPARATED,
             premultiplied=1 in main.extrasamples,
             native=Layout(
-                tif.byteorder, tif.is_bigtiff, options, contiguous, tuple(masks), low_byte_first
+                byteorder=tif.byteorder,
+                big=tif.is_bigtiff,
+                pages=options,
+                contiguous=contiguous,
+                masks=tuple(masks),
+                low_byte_first=low_byte_first,
             ),
             native_names=(*tiff_tags.native_names(pages, bool(block)), *["masks"] * bool(masks)),
-            left_out=(*left_out, *["tags of the later pages"] * (contiguous and own_tags)),
+            left_out=(*left_out, *["tags of the later pages"] * (contiguous and has_page_tags)),
             cfa=tiff_tags.cfa(main),
-            nodata=tiff_pages.nodata(main, options[shown[0]]),
+            nodata=tiff_pages.nodata(main, options[image_pages[0]]),
             companions=tiff_tags.companions(first, path.name),
             axes=axes if any(axis not in "IQ" for axis, _ in axes) else (),
             lengths=tuple(length for _, length in axes),
@@ -100,11 +105,11 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
         "<", False, [tiff_pages.options_for(raster, metadata) for raster in rasters]
     )
     big = layout.big or sum(raster.samples.nbytes for raster in rasters) > 3.9e9
-    masks, shown = dict(layout.masks), iter(rasters)
+    masks, remaining = dict(layout.masks), iter(rasters)
     pages = [
         tiff_pages.from_mask(masks[n], options)
         if n in masks
-        else tiff_pages.from_raster(next(shown), options, layout.low_byte_first)
+        else tiff_pages.from_raster(next(remaining), options, layout.low_byte_first)
         for n, options in enumerate(layout.pages)
     ]
     parts = [([samples], options) for samples, options in pages]
@@ -112,9 +117,9 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
         parts = [([samples for samples, _ in pages], pages[0][1])]
     tags = exif.parse(metadata.exif)
     directories = [code for code in exif.DIRECTORIES if tags.get_ifd(code)]
-    sound = [c for c in directories if exif.directory_bytes(tags, c, 0, layout.byteorder, big)]
-    # tifffile writes no pointers to EXIF directories, so the unused code below holds each place.
-    places = [(code - 1, 16 if big else 4, 1, 0, True) for code in sound]
+    valid = [c for c in directories if exif.directory_bytes(tags, c, 0, layout.byteorder, big)]
+    # tifffile writes no pointers to EXIF directories, so the unused tag before each stands in.
+    placeholders = [(code - 1, 16 if big else 4, 1, 0, True) for code in valid]
     with (
         path.open("w+b") as file,
         TiffWriter(file, byteorder=layout.byteorder, bigtiff=big, ome=False) as writer,
@@ -124,19 +129,21 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
                 tiff_tags.for_writer(tag, layout.byteorder, path.name, metadata.companions)
                 for tag in options["extratags"]
             ]
-            options = options | tiff_pages.data(samples, options) | {"extratags": copied + places}
+            options = (
+                options | tiff_pages.data(samples, options) | {"extratags": copied + placeholders}
+            )
             writer.write(metadata=None, software=False, maxworkers=1, **options)
-            places = []
+            placeholders = []
             spool.release()
     if deep_masks := [n for n in masks if masks[n].dtype != bool]:
-        with TiffFile(path, mode="r+", **_PLAINLY) as tif:
+        with TiffFile(path, mode="r+", **_PLAIN_TIFF) as tif:
             for n in deep_masks:
                 tiff_pages.mark_mask(tif.pages[n].aspage(), layout.pages[n])
-    for code in sound:
+    for code in valid:
         _append_directory(path, tags, code, layout.byteorder, big)
     if layout.byteorder == ">" or masks or any("bitspersample" in o for _, o in pages):
         _verify(path, [samples for samples, _ in pages])
-    malformed = sound != directories or (metadata.exif and not tags)
+    malformed = valid != directories or (metadata.exif and not tags)
     return ["malformed EXIF"] if malformed else []
 
 
@@ -166,7 +173,7 @@ def _untagged(tif: TiffFile, count: int) -> Iterator[np.ndarray]:
 
 
 def _append_directory(path: Path, tags: Any, code: int, byteorder: str, big: bool) -> None:
-    with TiffFile(path, **_PLAINLY) as tif:
+    with TiffFile(path, **_PLAIN_TIFF) as tif:
         place = tif.pages.first.tags[code - 1]
     with path.open("r+b") as file:
         file.write(bytes(file.seek(0, 2) % 2))  # a directory starts at an even offset
@@ -178,12 +185,12 @@ def _append_directory(path: Path, tags: Any, code: int, byteorder: str, big: boo
         )
 
 
-def _verify(path: Path, meant: list[np.ndarray]) -> None:
-    """Read an unusual layout back, since few people have tried the code that writes it."""
-    with TiffFile(path, **_PLAINLY) as tif:
-        if len(tif.pages) == len(meant) and all(
+def _verify(path: Path, expected: list[np.ndarray]) -> None:
+    """Read an unusual layout back, since tifffile's writer is little tested on it."""
+    with TiffFile(path, **_PLAIN_TIFF) as tif:
+        if len(tif.pages) == len(expected) and all(
             tiff_pages.decode(page.aspage()).tobytes() == spool.loaded(samples).tobytes()
-            for page, samples in zip(tif.pages, meant, strict=True)
+            for page, samples in zip(tif.pages, expected, strict=True)
         ):
             return
     raise ValueError(
@@ -235,7 +242,7 @@ def _axes(tif: TiffFile, pages: list[TiffPage]) -> Axes:
             axes = stacks.page_axes(series.shape, series.axes)
             if len(tif.series) > 1 and len({(s.shape, s.axes) for s in tif.series}) == 1:
                 axes = (("Q", len(tif.series)), *axes)
-            listed = (page and page.offset for own in tif.series for page in own)
+            listed = (page and page.offset for each in tif.series for page in each)
             in_order = not tif.is_ome or list(listed) == [page.offset for page in pages]
             whole = math.prod(length for _, length in axes) == len(pages)
             if in_order and whole:

@@ -1,4 +1,4 @@
-"""One page of a TIFF: its samples as they are stored, and the arguments that write its like."""
+"""One page of a TIFF: its samples as they are stored, and the options for writing it back."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,8 +16,8 @@ from torch_hosvd.io.refusals import Refusal, unsupported
 Options = dict[str, Any]
 
 _LOSSLESS = {"NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "ZSTD", "LZMA"}
-_SHOWN = {"MINISBLACK", "MINISWHITE", "RGB", "PALETTE", "SEPARATED", "MASK", "CFA"}
-_ROWS = 64  # in a strip of packed samples
+_PHOTOMETRICS = {"MINISBLACK", "MINISWHITE", "RGB", "PALETTE", "SEPARATED", "MASK", "CFA"}
+_ROWS_PER_STRIP = 64  # of packed samples
 
 
 def is_mask(page: TiffPage) -> bool:
@@ -27,17 +27,17 @@ def is_mask(page: TiffPage) -> bool:
 
 
 def options_like(page: TiffPage, imagej: bool) -> Options:
-    """How to write a page's like. An encoding that cannot be read is refused here."""
+    """The options for writing a page back. An encoding that cannot be read is refused here."""
     photometric, compression = _encoding(page)
     palette = photometric == PHOTOMETRIC.PALETTE and not is_mask(page)
     shows_colours = palette and not imagej  # ImageJ's are measured values, in false colour
-    kinds = [kind if kind in (0, 1) else 2 for kind in page.extrasamples]
+    extra_samples = [kind if kind in (0, 1) else 2 for kind in page.extrasamples]
     if photometric == PHOTOMETRIC.RGB and page.samplesperpixel == 4:
-        kinds = kinds or [2]
+        extra_samples = extra_samples or [2]
     options: Options = {
         "photometric": photometric,
         "planarconfig": 1 + (page.planarconfig == 2) if page.samplesperpixel > 1 else None,
-        "extrasamples": kinds or None,
+        "extrasamples": extra_samples or None,
         "tile": page.tile if page.tile and not any(side % 16 for side in page.tile) else None,
         "compression": compression if compression.name in _LOSSLESS else "zlib",
         "predictor": page.predictor != 1 and page.bitspersample != 1,
@@ -49,7 +49,7 @@ def options_like(page: TiffPage, imagej: bool) -> Options:
         colours = _colours(page)
         grey = (colours == colours[:, :1]).all() and not page.iccprofile
         options["photometric"] = PHOTOMETRIC.MINISBLACK if grey else PHOTOMETRIC.RGB
-        options["planarconfig"] = None if grey and not kinds else 1
+        options["planarconfig"] = None if grey and not extra_samples else 1
     elif photometric == PHOTOMETRIC.PALETTE:
         options["colormap"] = page.colormap
     elif _is_packed(page):
@@ -85,8 +85,8 @@ def decode(page: TiffPage) -> np.ndarray:
 def to_raster(page: TiffPage, stored: np.ndarray, options: Options, low_byte_first: bool) -> Raster:
     """The picture that a page shows, from what :func:`decode` gave."""
     samples = np.moveaxis(stored[:, 0], 0, 2).reshape(page.imagelength, page.imagewidth, -1)
-    kinds = [kind != 0 for kind in options["extrasamples"] or ()]
-    alphas = len(kinds) - kinds.index(True) if any(kinds) else 0
+    extra_samples = [kind != 0 for kind in options["extrasamples"] or ()]
+    alphas = len(extra_samples) - extra_samples.index(True) if any(extra_samples) else 0
     if low_byte_first and options.get("bitspersample") == 24:
         samples = _reversed_bytes(samples)
     if page.photometric == PHOTOMETRIC.PALETTE and "colormap" not in options:
@@ -142,14 +142,19 @@ def data(pages: list[np.ndarray], options: Options) -> Options:
     height = samples.shape[-3 if interleaved else -2]
     width = samples.shape[-1] * (samples.shape[-2] if interleaved else 1)
     strips = _packed(samples.reshape(-1, height, width), bits)
-    shape = {"shape": samples.shape, "dtype": samples.dtype, "rowsperstrip": _ROWS, "tile": None}
+    shape = {
+        "shape": samples.shape,
+        "dtype": samples.dtype,
+        "rowsperstrip": _ROWS_PER_STRIP,
+        "tile": None,
+    }
     return {"data": strips, **shape}
 
 
 def has_low_byte_first(page: TiffPage, stored: np.ndarray) -> bool:
     """Whether a little-endian page of 24 bits is stored as libtiff does it, and not as tifffile does.
 
-    Nothing in the file tells, but the wrong order turns a picture into noise.
+    The file does not record the order, so the one that gives the smoother image is taken.
     """
     if page.bitspersample != 24 or stored.dtype.kind != "u":
         return False
@@ -160,7 +165,9 @@ def has_low_byte_first(page: TiffPage, stored: np.ndarray) -> bool:
 
 def nodata(page: TiffPage, options: Options) -> float | None:
     """GDAL's no-data value, in the levels of :func:`to_raster`."""
-    text = next((tag[3] for tag in options["extratags"] if tag[0] == tiff_tags.NO_DATA), b"")
+    text = {code: value for code, _, _, value, _ in options["extratags"]}.get(
+        tiff_tags.NO_DATA, b""
+    )
     with suppress(ValueError):
         value = float(text.strip(b"\0").replace(b",", b"."))
         is_flipped = _is_flipped(np.dtype(page.dtype), options)
@@ -178,7 +185,7 @@ def _encoding(page: TiffPage) -> tuple[PHOTOMETRIC, COMPRESSION]:
         name = "RGB" if page.samplesperpixel in (3, 4) else "MINISBLACK"
     if name == "YCBCR" and "JPEG" in compression.name:
         name = "RGB"  # as it is decoded
-    if name not in _SHOWN or page.imagedepth > 1:
+    if name not in _PHOTOMETRICS or page.imagedepth > 1:
         kind = "a volume in one page" if page.imagedepth > 1 else f"{name} samples"
         raise unsupported(kind, "Save it as grey, RGB or CMYK pages.")
     if page.samplesperpixel - len(page.extrasamples) < {"RGB": 3, "SEPARATED": 4}.get(name, 1):
@@ -198,8 +205,8 @@ def _is_packed(page: TiffPage) -> bool:
 
 def _packed(planes: np.ndarray, bits: int) -> Iterator[bytes]:
     for plane in planes:
-        for top in range(0, len(plane), _ROWS):
-            strip = plane[top : top + _ROWS]
+        for top in range(0, len(plane), _ROWS_PER_STRIP):
+            strip = plane[top : top + _ROWS_PER_STRIP]
             digits = np.unpackbits(strip.astype(">u4", order="C")[..., None].view(np.uint8), axis=2)
             yield np.packbits(digits[..., -bits:].reshape(len(strip), -1), axis=1).tobytes()
 

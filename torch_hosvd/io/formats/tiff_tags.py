@@ -32,18 +32,18 @@ _LEFT_OUT = {
     37706: "TVIPS block, with its calibration",
     **dict.fromkeys((65420, 65426, 65432), "Hamamatsu NDPI index"),
 }
-#: What programs put before the first page, by its place and its first four bytes.
+#: What programs put before the first page, by its offset and its first four bytes.
 _HEADERS = {(8, 54773648): "Micro-Manager", (8, 483729): "NDTiff", (16, 117637889): "ScanImage"}
 _GROUPS = {
     **dict.fromkeys((33550, 33922, 34264, 34735, 34736, 34737, 50844), "georeferencing"),
     NO_DATA: "no-data value",
     _COLORMAP: "look-up table",
 }
-_FILE_NAME = re.compile(rb'((?:FileName|MetadataFile)=")([^"]*)"(?:>([^<]*)<)?')
+_FILE_NAME = re.compile(rb'(?:FileName|MetadataFile)="(?P<name>[^"]*)"(?:>(?P<uuid>[^<]*)<)?')
 
 
 def copied(page: TiffPage, without_palette: bool) -> list[Tag]:
-    """The tags that stay true of new pixels, each with the very bytes of its value."""
+    """The tags that stay valid for new pixels, with their values as raw bytes."""
     skipped = {*_STRUCTURAL, *_LEFT_OUT, *((_COLORMAP, NO_DATA) if without_palette else ())}
     return [
         (tag.code, int(tag.dtype), tag.count, _value(tag), True)
@@ -75,7 +75,7 @@ def for_writer(tag: Tag, byteorder: str, name: str, companions: Collection[str])
         value = struct.unpack(f"{byteorder}{2 * count}{_RATIONALS[dtype]}", value)
     elif code == Base.ImageDescription:
         value = value.replace(b'"truncated": true', b'"truncated":false')  # all pages have tags now
-        for old in {found[2] for found in _file_names(value)}:
+        for old in {match["name"] for match in _file_names(value)}:
             if _base_name(old) not in companions:
                 new = html.escape(name).encode("ascii", "xmlcharrefreplace")
                 value = value.replace(b'FileName="%b"' % old, b'FileName="%b"' % new)
@@ -85,8 +85,10 @@ def for_writer(tag: Tag, byteorder: str, name: str, companions: Collection[str])
 def companions(page: TiffPage, name: str) -> tuple[str, ...]:
     """The other files that the OME-XML of a file called ``name`` refers to."""
     text = b"".join(_value(tag) for tag in page.tags if tag.code == Base.ImageDescription)
-    own = re.findall(rb'<(?:\w+:)?OME\b[^>]*\bUUID="([^"]*)"', text)
-    names = (_base_name(found[2]) for found in _file_names(text) if found[3] not in own)
+    file_uuids = re.findall(rb'<(?:\w+:)?OME\b[^>]*\bUUID="([^"]*)"', text)
+    names = (
+        _base_name(match["name"]) for match in _file_names(text) if match["uuid"] not in file_uuids
+    )
     return tuple(other for other in dict.fromkeys(names) if other not in (name, "", ".."))
 
 
@@ -134,18 +136,18 @@ def resolution(page: TiffPage) -> dict[str, Any]:
         metres = struct.unpack_from("<40x2d", block)
         if all(1e-11 < size < 1 for size in metres):
             return {"resolution": tuple(0.01 / size for size in metres), "resolutionunit": 3}
-    given = [page.tags.valueof(code) for code in (282, 283)]
-    if all(isinstance(value, tuple) and len(value) == 2 and value[1] > 0 for value in given):
+    ratios = [page.tags.valueof(code) for code in (282, 283)]
+    if all(isinstance(value, tuple) and len(value) == 2 and value[1] > 0 for value in ratios):
         unit = page.resolutionunit if page.resolutionunit in range(1, 6) else 1
-        return {"resolution": tuple(given), "resolutionunit": unit}
+        return {"resolution": tuple(ratios), "resolutionunit": unit}
     return {}
 
 
 def dpi(page: TiffPage) -> tuple[float, float] | None:
     """A page's resolution, if it has a unit."""
-    if 282 not in page.tags or not (given := resolution(page)) or _LSM in page.tags:
+    if 282 not in page.tags or not (options := resolution(page)) or _LSM in page.tags:
         return None
-    per_inch = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}.get(given["resolutionunit"], 0)
+    per_inch = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}.get(options["resolutionunit"], 0)
     x, y = (per_inch * value for value in page.resolution)
     return (x, y) if x > 0 and y > 0 else None
 

@@ -15,7 +15,7 @@ _PIXELS = {b"VP8 ", b"VP8L", b"VP8X", b"ALPH"}
 
 
 def read(path: Path, max_megapixels: float) -> Contents:
-    """Read a WebP. Its native metadata: is it lossy?"""
+    """Read a WebP. Its native metadata is whether it is lossy."""
     data, chunks, start = path.read_bytes(), dict[bytes, bytes](), 12
     end = 8 + int.from_bytes(data[4:8], "little")
     while start + 8 <= min(len(data), end):

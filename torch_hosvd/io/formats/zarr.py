@@ -26,19 +26,19 @@ class Multiscale(NamedTuple):
 
 
 def read(path: Path, max_megapixels: float) -> Contents:
-    """Read every image of a store, such as a plate. Its native metadata is where it lies."""
+    """Read every image of a store, such as a plate. Its native metadata is its path."""
     if not (images := list(_images(root := zarr.open(path, mode="r")))):
         raise Refusal("It is a Zarr store without OME images. Save the array as .npy or TIFF.")
     _check_limit(images, max_megapixels)
     rasters = [r for levels, axes in images for r in stacks.split(_loaded(levels[0]), axes)]
     (first, *_), axes = images[0]
-    own = stacks.page_axes(first.shape, axes)
+    image_axes = stacks.page_axes(first.shape, axes)
     alike = len({(levels[0].shape, axes) for levels, axes in images}) == 1
     return rasters, Metadata(
         "zarr",
         native=str(path.absolute()),
         native_names=("OME metadata and labels",),
-        axes=(*stacks.page_axes([len(images)], "Q"), *own) if own and alike else (),
+        axes=(*stacks.page_axes([len(images)], "Q"), *image_axes) if image_axes and alike else (),
         nodata=math.nan,
         non_image="labels" if "image-label" in _attributes(root) else None,
     )
@@ -46,20 +46,20 @@ def read(path: Path, max_megapixels: float) -> Contents:
 
 def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | None) -> list[str]:
     """Copy the store that was read, which must still be there, with new chunks for its images."""
-    source, left = Path(metadata.native), list(rasters)
+    source, remaining = Path(metadata.native), list(rasters)
     renewed = {
         source / x.path for levels, _ in _images(zarr.open(source, mode="r")) for x in levels
     }
     _copy(source, path, renewed)
     for levels, axes in _images(zarr.open(path, mode="r+", use_consolidated=False)):
         count = stacks.count(levels[0].shape, axes)
-        values = stacks.join(left[:count], levels[0].shape, axes)
-        del left[:count]
+        values = stacks.join(remaining[:count], levels[0].shape, axes)
+        del remaining[:count]
         if values.dtype.name != levels[0].dtype.name:
             raise ValueError(f"This store holds {levels[0].dtype}, not {values.dtype}. Write TIFF.")
         for level in levels:
             for slab in _slabs(level):
-                level[slab] = _reduced(values, level.shape, slab)
+                level[slab] = _downsampled(values, level.shape, slab)
                 spool.release()
     return []
 
@@ -129,15 +129,15 @@ def _copy(source: Path, target: Path, renewed: set[Path]) -> None:
             shutil.copyfile(path, target / path.name)
 
 
-def _reduced(values: np.ndarray, shape: tuple[int, ...], slab: tuple[slice, ...]) -> np.ndarray:
-    """A slab of the array of that shape which holds the means of blocks."""
+def _downsampled(values: np.ndarray, shape: tuple[int, ...], slab: tuple[slice, ...]) -> np.ndarray:
+    """One slab of ``values`` downsampled to ``shape`` by block means."""
     if values.shape == shape:
         return values[slab]
     means = values
-    for axis, (old, new, own) in enumerate(zip(values.shape, shape, slab, strict=True)):
+    for axis, (old, new, span) in enumerate(zip(values.shape, shape, slab, strict=True)):
         step, places = round(old / new), np.arange(new)
         starts = places * step if abs(step * new - old) < step else places * old // new
-        edges = np.append(starts, old)[own.start : own.stop + 1]
+        edges = np.append(starts, old)[span.start : span.stop + 1]
         means = means[(slice(None),) * axis + (slice(edges[0], max(edges[-1], edges[-2] + 1)),)]
         if new != old:
             sizes = np.diff(edges).clip(1).reshape(-1, *[1] * (len(shape) - axis - 1))
