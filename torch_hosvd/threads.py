@@ -1,7 +1,7 @@
-"""Running our kernels on torch's own threads.
+"""Running the CPU kernels on torch's OpenMP threads.
 
-After each of torch's operations its OpenMP threads spin for milliseconds, and would take the cores from
-any others. So they get the work, which also starts it sooner.
+After each torch operation these threads spin for milliseconds, and would take the cores from a separate
+pool. Giving them the work avoids that, and also starts it sooner.
 """
 
 import ctypes

@@ -1,4 +1,4 @@
-"""The one tiler: cut a grid into tiles, run a job on each, and put the results together.
+"""Cut a grid into tiles, run a job on each, and put the results together.
 
 The grid covers whole images and each tile reads a halo around its part, so results have no seams.
 Overlapping patches are put together by :func:`aggregate`, and cells or pixels by :func:`stitch`.
@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 CPU_BUDGET = 384 << 20  # bytes of working memory for one tile
 GPU_BUDGET = 2 << 30  # of which the eigensolver's workspace is a part
-WAVE = 8  # tiles for each thread, whose results are held until all are done
+TILES_PER_THREAD = 8  # between synchronisations; more would balance better, but hold more results
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Tile:
 
     @property
     def frames(self) -> range:
-        """The images that :meth:`crop` holds: its own, and in a stack their neighbours."""
+        """The images that :meth:`crop` holds: ``images``, and in a stack their neighbours too."""
         if self.span == 1:
             return self.images
         first, last = (
@@ -124,24 +124,27 @@ class Tile:
         return crop
 
     def split(
-        self, most: int, multiple: int = 1, *, stretch: bool = True, deep: bool = False
+        self, max_groups: int, multiple: int = 1, *, stretch: bool = True, deep: bool = False
     ) -> list["Tile"]:
-        """Cut into nearly square tiles of at most ``most`` references each, row by row.
+        """Cut into nearly square tiles of at most ``max_groups`` references each, row by row.
 
-        Where there is a choice, tiles are a ``multiple`` of references wide. Those of a narrow image
-        ``stretch`` to use up ``most``. An image is cut the same way whatever else is in the batch.
-        A stack's tiles have references in ``span`` frames, or if ``deep`` in as many whole ones as fit.
+        An image is cut the same way whatever else is in the batch.
+
+        Args:
+            multiple: Where there is a choice, tiles are a multiple of this many references wide.
+            stretch: Whether the tiles of a narrow image grow longer, to reach ``max_groups``.
+            deep: Whether a stack's tiles take as many whole frames as fit, in place of ``span``.
         """
         if self.span > 1:  # several frames' references share their neighbours' pixels
-            fitting = most * len(self.images) // self.groups if deep else 0
-            frames = _runs(self.images, max(min(self.span, most), fitting))
-            parts = replace(self, images=range(1), span=1).split(most // len(frames[0]))
-            return [replace(part, images=own, span=self.span) for own in frames for part in parts]
-        side = math.isqrt(most)
-        widest = max(side, most // len(self.grid_rows)) if stretch else side
+            fitting = max_groups * len(self.images) // self.groups if deep else 0
+            frames = _runs(self.images, max(min(self.span, max_groups), fitting))
+            parts = replace(self, images=range(1), span=1).split(max_groups // len(frames[0]))
+            return [replace(part, images=run, span=self.span) for run in frames for part in parts]
+        side = math.isqrt(max_groups)
+        widest = max(side, max_groups // len(self.grid_rows)) if stretch else side
         columns = _runs(self.grid_columns, widest, multiple if widest >= multiple else 1)
-        rows = _runs(self.grid_rows, most // len(columns[0]) if stretch else side)
-        together = most // (len(rows[0]) * len(columns[0]))
+        rows = _runs(self.grid_rows, max_groups // len(columns[0]) if stretch else side)
+        together = max_groups // (len(rows[0]) * len(columns[0]))
         return [
             replace(self, images=self.images[i : i + together], grid_rows=r, grid_columns=c)
             for i in range(0, len(self.images), together)
@@ -173,18 +176,18 @@ def budget(x: Tensor) -> int:
 
 def in_turn(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tuple[Tile, T]]:
     """Run ``job`` on each tile, and on tiles of half the size after each out-of-memory error."""
-    waiting, most = deque(tiles), None
+    waiting, max_groups = deque(tiles), None
     while waiting:
         tile = waiting.popleft()
-        if most and tile.groups > most:
-            waiting.extendleft(reversed(tile.split(most)))
+        if max_groups and tile.groups > max_groups:
+            waiting.extendleft(reversed(tile.split(max_groups)))
             continue
         try:
             result = job(tile)
         except RuntimeError as error:
             if tile.groups == 1 or not is_out_of_memory(error):
                 raise
-            most = tile.groups // 2
+            max_groups = tile.groups // 2
             waiting.appendleft(tile)
         else:
             yield tile, result
@@ -215,13 +218,13 @@ def on_threads(job: Callable[[Tile], T], tiles: Sequence[Tile]) -> Iterator[tupl
             results[index] = job(tiles[index])
 
     count = torch.get_num_threads()
-    for wave in _runs(range(len(tiles)), WAVE * count if count > 1 else 1):
-        threads.share(work, wave)
-        yield from ((tiles[index], results.pop(index)) for index in wave)
+    for batch in _runs(range(len(tiles)), TILES_PER_THREAD * count if count > 1 else 1):
+        threads.share(work, batch)
+        yield from ((tiles[index], results.pop(index)) for index in batch)
 
 
 def recomputed(function: Callable[..., T], *arguments: object) -> T:
-    """Call ``function``, and again in the backward pass, which so holds one tile's work at a time."""
+    """Call ``function``, and again in the backward pass, which then holds one tile at a time."""
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
@@ -241,7 +244,7 @@ def aggregate(results: Iterable[tuple[Tile, Sums]], x: Tensor) -> Tensor:
 
 
 def add_into(whole: Tensor, part: Tensor) -> None:
-    """Add in place, and where that is possible without waking torch's threads beside our own."""
+    """Add in place. numpy does it where possible, as torch's threads would compete with the kernels."""
     if is_real_cpu(part) and not (part.requires_grad or whole.requires_grad):
         with np.errstate(all="ignore"):  # as silent about overflow as torch is
             whole.numpy()[...] += part.numpy()
@@ -256,8 +259,8 @@ def stitch(results: Iterable[tuple[Tile, Tensor]], out: Tensor) -> Tensor:
     return out
 
 
-def _runs(items: Sequence[int], most: int, multiple: int = 1) -> list[Any]:
-    """Cut into the fewest runs of at most ``most``, as evenly as ``multiple`` allows."""
-    count = math.ceil(len(items) / (most // multiple * multiple))
+def _runs(items: Sequence[int], max_length: int, multiple: int = 1) -> list[Any]:
+    """Cut into the fewest runs of at most ``max_length``, as evenly as ``multiple`` allows."""
+    count = math.ceil(len(items) / (max_length // multiple * multiple))
     length = math.ceil(len(items) / count / multiple) * multiple
     return [items[first : first + length] for first in range(0, len(items), length)]

@@ -62,9 +62,8 @@ def check_windows(backend, corrupt, groups=2):
     p, side, count, width = 3, 5, 7, 42
     guide, penalty = corrupt(torch.randn(2, 7, width)), 1 + torch.rand(6, side, side)
     references, corners = torch.randint(width - p, (groups,)), torch.arange(0, width, 7)
-    positions, distances = backend.match_windows(
-        guide, references, corners.repeat(groups, 1), p, penalty, count
-    )
+    search = ops.WindowSearch(guide, references, corners.repeat(groups, 1), p, penalty, count)
+    positions, distances = backend.match_windows(search)
     assert ((positions >= 0) & (positions // width < side) & (positions % 7 < side)).all()
     assert all(len(members.unique()) == count for members in positions)
     patches = ops.gather(guide[None], torch.cat([references[:, None], positions], 1)[None], p)

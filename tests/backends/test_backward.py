@@ -53,10 +53,10 @@ def case(channels, p, size, kind, levels):
     )
 
 
-def assert_close(found, expected):
+def assert_close(actual, expected):
     """A few groups have nearly equal singular values, or values at a threshold or a kink."""
-    assert len(found) == len(expected)
-    for ours, theirs in zip(found, expected, strict=True):
+    assert len(actual) == len(expected)
+    for ours, theirs in zip(actual, expected, strict=True):
         assert (ours - theirs).abs().mean() <= 5e-3 * theirs.abs().mean() + 1e-5
 
 
@@ -66,9 +66,9 @@ def assert_close(found, expected):
 def test_gradients_match_autograd(channels, p, size, kind, levels, monkeypatch):
     monkeypatch.setattr(cpu, "FUSED_GROUPS", 37)  # several tiles, each with a ragged last vector
     stage, tensors, probe = case(channels, p, size, kind, levels)
-    found = gradients(stage, cpu.FusedBackend, tensors, probe)
-    assert_close(found, gradients(stage, cpu.CpuBackend, tensors, probe))
-    assert (found[0] - probe).std() > 0.05
+    actual = gradients(stage, cpu.FusedBackend, tensors, probe)
+    assert_close(actual, gradients(stage, cpu.CpuBackend, tensors, probe))
+    assert (actual[0] - probe).std() > 0.05
 
 
 def test_frozen_rules_give_the_same_gradient_of_the_images():
@@ -80,5 +80,5 @@ def test_frozen_rules_give_the_same_gradient_of_the_images():
 
 def test_second_derivatives_match_autograd():
     stage, tensors, probe = case(2, 5, 6, "guided learned", 1)
-    found = gradients(stage, cpu.FusedBackend, tensors, probe, order=2)
-    assert_close(found, gradients(stage, cpu.CpuBackend, tensors, probe, order=2))
+    actual = gradients(stage, cpu.FusedBackend, tensors, probe, order=2)
+    assert_close(actual, gradients(stage, cpu.CpuBackend, tensors, probe, order=2))

@@ -36,7 +36,7 @@ def test_every_size_and_epilogue(side, sizes, inputs, outputs, activation, has):
         for own in has[1:3]
     )
     bias, epilogue = bias if has[3] else None, Epilogue(has[0], skip, activation, gate)
-    assert kernels.takes(x, weight, stride)
+    assert kernels.supports(x, weight, stride)
     expected = convolution.convolve(x, weight, stride, bias, epilogue)
     close(kernels.convolve(x, weight, bias, epilogue), expected)
 

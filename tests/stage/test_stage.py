@@ -4,6 +4,7 @@ import torch
 from tests.helpers import OTHER_PLAN, add_noise, photo, psnr
 from torch_hosvd import HOSVD, LearnedHOSVD, backends, tiling
 from torch_hosvd.backends import TorchBackend
+from torch_hosvd.gmm.grouping import ClassFirst
 from torch_hosvd.learned import files, steps
 from torch_hosvd.stage import HardThreshold, Nearest, Stage
 
@@ -14,7 +15,7 @@ from torch_hosvd.stage import HardThreshold, Nearest, Stage
 def test_tiles_leave_no_seams(make, monkeypatch):
     noisy = add_noise(photo(size=61)).double()
     whole = make()(noisy, 0.1)
-    monkeypatch.setattr("torch_hosvd.backends.torch.MOST_GROUPS", 11)
+    monkeypatch.setattr("torch_hosvd.backends.torch.MAX_GROUPS", 11)
     torch.testing.assert_close(make()(noisy, 0.1), whole)
 
 
@@ -76,6 +77,30 @@ def test_more_padding_changes_no_result(backend):
     noisy = add_noise(photo(3, 24)).double()
     exact, padded = (HOSVD(5, size, 1, backend=backend)(noisy, 0.1) for size in (9, 20))
     torch.testing.assert_close(padded, exact)
+
+
+@pytest.mark.parametrize("kind", ["nearest", "wrapped", "video"])
+def test_the_stages_back_end_does_the_matching(kind, monkeypatch):
+    noisy, grouping = torch.randn(2, 1, 9, 9), Nearest(4, 2)
+    if kind == "wrapped":
+        grouping = ClassFirst(torch.zeros(2, 1, 9, 9), 3, grouping, 1)
+    monkeypatch.setattr(backends, "choose", pytest.fail)
+    Stage(4, 4, grouping, HardThreshold())(noisy, TorchBackend(stack_axis="T" * (kind == "video")))
+
+
+@pytest.mark.parametrize("backend", ["eigh", "fused"])
+def test_a_subclass_of_nearest_is_called(backend):
+    calls = []
+
+    class Logged(Nearest):
+        def __call__(self, guide, tile, level, compiled):
+            calls.append(compiled)
+            return super().__call__(guide=guide, tile=tile, level=level, compiled=compiled)
+
+    noisy = torch.randn(1, 1, 9, 9)
+    stages = (Stage(4, 4, kind(4, 2), HardThreshold()) for kind in (Logged, Nearest))
+    assert torch.equal(*(stage(noisy, backends.choose(noisy, backend)) for stage in stages))
+    assert calls == [backend == "fused"]
 
 
 def test_fixed_factors_replace_the_hosvd():

@@ -8,12 +8,12 @@ import os
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
-from torch_hosvd.backends.protocol import Backend
 from torch_hosvd.backends.torch import SvdBackend, TorchBackend
 from torch_hosvd.ops.checks import check_choice, is_real_cpu
 
 __all__ = ["Backend", "choose"]
 
+Backend = TorchBackend  # in annotations: any back end, since all of them extend this class
 SWITCH = "TORCH_HOSVD_GPU_KERNELS"
 
 
@@ -28,7 +28,7 @@ def choose(
 ) -> Backend:
     """The back end of that name for the input ``x``; for ``"auto"``, the fastest that applies."""
     if name == "auto":
-        # Whoever differentiates in float64 wants more than the kernels' float32.
+        # Gradients in float64, as for gradcheck, need more precision than the kernels' float32.
         exact = x.element_size() == 8 and (needs_gradient or basis_gradient)
         name = "eigh" if exact else fastest(x)
     flags = needs_gradient, basis_gradient, recompute and needs_gradient, stack_axis

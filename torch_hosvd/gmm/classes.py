@@ -12,10 +12,10 @@ from torch_hosvd.gmm.low_rank import QUICK, LowRank, reduced
 from torch_hosvd.gmm.mixture import PatchGMM
 from torch_hosvd.tiling import Tile
 
-SIDE = 256  # patches along each side of a tile that is classed by itself, which bounds memory
-LEAST = 10  # a class with fewer patches is merged into others
-CLUSTER = 1000  # patches for each k-means cluster of a class
-MOST_CLUSTERS = 16
+SIDE = 256  # patches along each side of a tile that is classified separately, which bounds memory
+MIN_CLASS_SIZE = 10  # a class with fewer patches is merged into others
+CLUSTER = 1000  # a class gets one k-means cluster for this many of its patches
+MOST_CLUSTERS = 16  # per class, which bounds the time of k-means
 BRIGHTNESS = 1000.0  # to k-means, black and white are as far apart as this many pixels
 
 
@@ -23,11 +23,9 @@ BRIGHTNESS = 1000.0  # to k-means, black and white are as far apart as this many
 def classify(image: Tensor, prior: PatchGMM, sigma: float, rank: int = QUICK) -> Tensor:
     """Label each patch of an ``(H, W)`` image on the prior's scale: ``(H − p + 1, W − p + 1)``.
 
-    Only the ``rank`` leading directions of each component are told apart.
+    Only the ``rank`` leading directions of each component are used.
     """
-    patches = ops.patch_view(image[None, None], prior.patch_size).movedim(
-        3, 1
-    )  # (1, 1, ·, ·, p, p)
+    patches = ops.patch_view(image[None, None], prior.patch_size).movedim(3, 1)
     labels = image.new_empty(patches.shape[:4], dtype=torch.int32)
     firsts = itertools.count(step=len(prior.weights) * MOST_CLUSTERS)
 
@@ -52,10 +50,10 @@ def label_map(labels: Tensor, shape: torch.Size, patch_size: int) -> Tensor:
 
 
 def merge_small(scores: Tensor) -> Tensor:
-    """Give each row of ``(N, M)`` its best column among those that at least ``LEAST`` rows choose."""
+    """Give each row of ``(N, M)`` scores its best class among those that are not too small."""
     labels = scores.max(1).indices
     counts = labels.bincount(minlength=scores.shape[1])
-    small = counts < counts.max().clamp(max=LEAST)
+    small = counts < counts.max().clamp(max=MIN_CLASS_SIZE)
     moving = small[labels]
     labels[moving] = scores[moving].masked_fill(small, -torch.inf).argmax(1)
     return labels
@@ -74,7 +72,7 @@ def _classify_tile(patches: Tensor, prior: LowRank, sigma: float) -> Tensor:
         count = min(len(members) // CLUSTER, MOST_CLUSTERS)
         if count > 1:
             points = features[members]
-            sample = points[:: len(points) // (100 * count)]
+            sample = points[:: len(points) // (100 * count)]  # about 100 for each centre
             by_brightness = sample[sample[:, 2].argsort(stable=True)]
             start = by_brightness[len(sample) // count // 2 :: len(sample) // count][:count]
             centres = kmeans.refine(sample, start, 4)

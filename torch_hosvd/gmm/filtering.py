@@ -1,6 +1,6 @@
 """The prior as a denoiser: each patch gets the Wiener filter of its component.
 
-Its filters come from other images and a stack's factors from this one, so the two err differently.
+Its filters come from other images and the HOSVD's factors from this one, so their errors differ.
 """
 
 import torch
@@ -12,11 +12,11 @@ from torch_hosvd.gmm.mixture import PatchGMM
 from torch_hosvd.tiling import Sums, Tile
 
 STRIDE, PATCHES = 2, 1 << 15  # between patches; in a tile
-# The share of what was removed that a patch gets back. With more, the prior would smooth away what
-# only the image's own repeats can show.
+# The fraction of the removed noise that is added back. With more, the prior would smooth away detail
+# that only the image's self-similarity can recover.
 RESTORED = 0.55
-# The share of sigma that the filters are made for: averaging them smooths too.
-TOLD = 0.9 * RESTORED
+# The filters assume this fraction of sigma: less than what was restored, as averaging also smooths.
+FILTER_SIGMA = 0.9 * RESTORED
 
 
 def refiltered(
@@ -26,14 +26,14 @@ def refiltered(
 
     The noise is 1, or ``level``. On the prior's scale that is ``sigma``.
     """
-    p, quick = prior.patch_size, reduced(prior, QUICK)
-    covariances = prior.covariances.cpu().double()
-    covariances.diagonal(dim1=1, dim2=2).add_((TOLD * sigma) ** 2)
-    # Each takes a patch to the noise that it holds.
-    filters = torch.cholesky_inverse(torch.linalg.cholesky(covariances)) * (TOLD * sigma) ** 2
-    trust = 1 / (p * p + 1 - filters.diagonal(dim1=1, dim2=2).sum(1))
-    filters, trust, means = (
-        ops.send(x.to(noisy.dtype), noisy.device) for x in (filters, trust, quick.means)
+    p, low_rank = prior.patch_size, reduced(prior, QUICK)
+    covariances, variance = prior.covariances.cpu().double(), (FILTER_SIGMA * sigma) ** 2
+    covariances.diagonal(dim1=1, dim2=2).add_(variance)
+    # σ²(Σ + σ²I)⁻¹ estimates a patch's noise. A component weighs 1 / (1 + its degrees of freedom).
+    filters = torch.cholesky_inverse(torch.linalg.cholesky(covariances)) * variance
+    class_weights = 1 / (p * p + 1 - filters.diagonal(dim1=1, dim2=2).sum(1))
+    filters, class_weights, means = (
+        ops.send(x.to(noisy.dtype), noisy.device) for x in (filters, class_weights, low_rank.means)
     )
 
     def job(tile: Tile) -> Sums:
@@ -45,15 +45,15 @@ def refiltered(
             return ops.gather(tile.crop(x), positions, p).flatten(1)
 
         unit = sigma if level is None else sigma / patches(level).mean(1, True).clamp_min(1e-3)
-        shot, known = ((x - x.mean(1, True)) * unit for x in map(patches, (noisy, estimate)))
-        shot = known.lerp(shot, RESTORED)
+        mixed, smooth = ((x - x.mean(1, True)) * unit for x in map(patches, (noisy, estimate)))
+        mixed = smooth.lerp(mixed, RESTORED)
         with torch.no_grad():
-            labels = quick.scores(shot, RESTORED * sigma).max(1).indices
+            labels = low_rank.scores(mixed, RESTORED * sigma).max(1).indices
         order, counts = labels.argsort(stable=True), labels.bincount().tolist()
-        classes = ops.precise(shot - means[labels])[order].split(counts)
+        classes = ops.precise(mixed - means[labels])[order].split(counts)
         noise = [x @ f.to(x) for x, f in zip(classes, filters, strict=False)]
-        change = shot - torch.cat(noise).to(shot)[order.argsort()] - known
-        weights = trust[labels].unsqueeze(1)
+        change = mixed - torch.cat(noise).to(mixed)[order.argsort()] - smooth
+        weights = class_weights[labels].unsqueeze(1)
         change = (change * (weights / unit)).view(-1, 1, 1, p, p)
         return Sums(
             ops.scatter_add(change, positions, crop.shape),

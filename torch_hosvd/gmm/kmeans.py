@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def squared_distances(points: Tensor, centres: Tensor) -> Tensor:
-    """``(N, M)``, each row less a constant of its own."""
+    """``(N, M)`` squared distances, less each point's squared norm, which changes no ranking."""
     return torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2)
 
 

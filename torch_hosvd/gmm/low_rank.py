@@ -1,6 +1,6 @@
-"""A mixture whose covariances are a few leading directions over an even floor.
+"""A mixture whose covariances are of low rank plus a multiple of the identity.
 
-Under noise, directions that are much weaker than it all look alike. So this form classes noisy patches
+Under noise, directions that are much weaker than it all look alike. So this form classifies noisy patches
 as the full one does, in a fraction of the time.
 """
 
@@ -15,11 +15,11 @@ from torch_hosvd import ops
 if TYPE_CHECKING:
     from torch_hosvd.gmm.mixture import PatchGMM
 
-QUICK = 12  # directions that class a noisy patch
+QUICK = 12  # the rank that noisy patches are classified with
 CHUNK = 1 << 20  # projections held at once on the CPU; other devices take 64 times as many
 
 
-def at_once(patches: Tensor, projections: int) -> int:
+def chunk_size(patches: Tensor, projections: int) -> int:
     """How many of the patches to take at a time, if each has that many projections."""
     return max(1, CHUNK * (1 if patches.is_cpu else 64) // max(1, projections))
 
@@ -41,7 +41,7 @@ class LowRank(NamedTuple):
 
     @classmethod
     def of(cls, prior: "PatchGMM", rank: int) -> "LowRank":
-        """The nearest to a full mixture, in float32 on the CPU. Each floor is the mean of what is cut."""
+        """Approximate a full mixture, in float32 on the CPU. A floor is the mean discarded variance."""
         weights, means = prior.weights, prior.means
         scale, rank = prior.scale_tril.cpu().double(), min(rank, means.shape[1] - 1)
         variances, axes = (x.flip(-1) for x in torch.linalg.eigh(scale @ scale.mT))
@@ -64,14 +64,14 @@ class LowRank(NamedTuple):
         constants = self.weights.log() - (volumes + self.means.square().sum(1) / floors) / 2
         # The rank comes first in the projections, so that their squares are summed over whole rows.
         offsets = -(self.means.unsqueeze(1) @ axes).squeeze(1).T.flatten()
-        plain = torch.cat([self.means.T / floors, -0.5 / floors[None]])
-        parts = offsets, axes.permute(1, 2, 0).flatten(1), constants, plain
-        offsets, axes, constants, plain = (
+        isotropic = torch.cat([self.means.T / floors, -0.5 / floors[None]])
+        parts = offsets, axes.permute(1, 2, 0).flatten(1), constants, isotropic
+        offsets, axes, constants, isotropic = (
             ops.send(x.to(patches.dtype), patches.device) for x in parts
         )
-        both = torch.cat([patches, patches.square().sum(1, keepdim=True)], 1)
-        scores = torch.addmm(constants, both, plain)
-        chunk = at_once(patches, count * rank)
+        augmented = torch.cat([patches, patches.square().sum(1, keepdim=True)], 1)
+        scores = torch.addmm(constants, augmented, isotropic)
+        chunk = chunk_size(patches, count * rank)
         for part, score in zip(patches.split(chunk), scores.split(chunk), strict=True):
             score += torch.addmm(offsets, part, axes).square_().view(len(part), rank, count).sum(1)
         return scores

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_hosvd import weights as files
-from torch_hosvd.gmm.low_rank import LowRank, at_once
+from torch_hosvd.gmm.low_rank import LowRank, chunk_size
 from torch_hosvd.ops.checks import check_integer, check_positive
 
 FORMAT, FORMAT_VERSION = "patch-gmm", 2
@@ -80,7 +80,7 @@ class PatchGMM(nn.Module):
             )
         rows = patches.reshape(-1, size).to(torch.promote_types(patches.dtype, torch.float32))
         matrix, offset, constant = (part.to(rows) for part in self._whitening(sigma))
-        chunk = at_once(rows, count * size)
+        chunk = chunk_size(rows, count * size)
         lengths = [
             torch.linalg.vector_norm(torch.addmm(offset, part, matrix).view(-1, count, size), dim=2)
             for part in rows.split(chunk)
@@ -109,10 +109,10 @@ class PatchGMM(nn.Module):
             files.save(path, FORMAT, 1, self.state_dict())
             return
         check_integer("rank", rank)
-        small = LowRank.of(self, rank)
-        scales = small.directions.abs().amax((1, 2), keepdim=True).clamp_min(1e-30)
-        small = small._replace(directions=(small.directions / scales).half())
-        files.save(path, FORMAT, FORMAT_VERSION, small._asdict() | {"scales": scales})
+        low_rank = LowRank.of(self, rank)
+        scales = low_rank.directions.abs().amax((1, 2), keepdim=True).clamp_min(1e-30)
+        low_rank = low_rank._replace(directions=(low_rank.directions / scales).half())
+        files.save(path, FORMAT, FORMAT_VERSION, low_rank._asdict() | {"scales": scales})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "PatchGMM":
@@ -121,9 +121,9 @@ class PatchGMM(nn.Module):
         if version == 1:
             return cls(**tensors)
         tensors["directions"] = tensors["directions"] * tensors.pop("scales")
-        small = LowRank(**tensors)
-        scale_tril = torch.linalg.cholesky(small.covariances()).float().contiguous()
-        return cls(small.weights, small.means, scale_tril)
+        low_rank = LowRank(**tensors)
+        scale_tril = torch.linalg.cholesky(low_rank.covariances()).float().contiguous()
+        return cls(low_rank.weights, low_rank.means, scale_tril)
 
     @classmethod
     def shipped(cls, patch_size: int = 7) -> "PatchGMM":

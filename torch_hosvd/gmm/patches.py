@@ -49,8 +49,8 @@ class Patches:
 
 def _grey(image: Tensor) -> Tensor:
     if not isinstance(image, Tensor) or image.ndim not in (2, 3):
-        found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
-        raise ValueError(f"Each image must be an (H, W) or (C, H, W) tensor, not {found}.")
+        shape = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
+        raise ValueError(f"Each image must be an (H, W) or (C, H, W) tensor, not {shape}.")
     values = image.detach().cpu().float() / (255 if image.dtype == torch.uint8 else 1)
     if not values.isfinite().all():
         raise ValueError("An image holds NaN or infinite values. Replace them, or leave it out.")

@@ -29,14 +29,14 @@ class Moments(NamedTuple):
 
 
 def rank_and_count() -> tuple[int, int]:
-    """This process's place among those that train together."""
+    """This process's rank, and the number of processes that train together."""
     if distributed.is_available() and distributed.is_initialized():
         return distributed.get_rank(), distributed.get_world_size()
     return 0, 1
 
 
 def initial(sample: Tensor, components: int, generator: torch.Generator) -> PatchGMM:
-    """Start from the k-means clusters of a sample, drawn a little towards their common shape."""
+    """Start from the k-means clusters of a sample, shrunk a little towards their pooled covariance."""
     sample, size = sample.double(), sample.shape[1]
     centres = kmeans.refine(sample, kmeans.spread_centres(sample, components, generator), 10)
     members = F.one_hot(kmeans.squared_distances(sample, centres).argmin(1), components)
@@ -124,11 +124,13 @@ def _gradients(mixture: PatchGMM, loss: Callable[[Tensor, Tensor, Tensor], Tenso
 def _descend(
     mixture: PatchGMM, gradients: list[Tensor], counts: Tensor, size: int, rate: float
 ) -> PatchGMM:
-    """Step each component by its mean gradient: less if it saw few patches, and never far."""
-    seen = torch.maximum(counts, mixture.weights * counts.sum())
-    logits = -rate * gradients[0] / (seen + 1)
+    """Step each component by its mean gradient: damped if it has few patches, and clipped in norm."""
+    effective_counts = torch.maximum(counts, mixture.weights * counts.sum())
+    logits = -rate * gradients[0] / (effective_counts + 1)
     shift, shape = (
-        (-rate * gradient.flatten(1) / (seen + size).unsqueeze(1)).renorm(2, 0, 1).view_as(gradient)
+        (-rate * gradient.flatten(1) / (effective_counts + size).unsqueeze(1))
+        .renorm(2, 0, 1)
+        .view_as(gradient)
         for gradient in gradients[1:]
     )
     return PatchGMM(

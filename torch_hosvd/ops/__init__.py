@@ -15,7 +15,7 @@ from torch_hosvd.ops.decomposition import (
 )
 from torch_hosvd.ops.devices import eigh, for_solver, full_precision, precise, product, send
 from torch_hosvd.ops.interpolation import ramp, upsampled
-from torch_hosvd.ops.matching import Groups, match, match_windows
+from torch_hosvd.ops.matching import Groups, WindowSearch, match, match_windows
 from torch_hosvd.ops.means import block_means, box, halved
 from torch_hosvd.ops.patches import (
     at_least,

@@ -91,12 +91,12 @@ def as_values(sigma: object, x: Tensor) -> Tensor:
     try:
         if isinstance(sigma, bool | str):
             raise TypeError
-        given = (
+        values = (
             sigma if isinstance(sigma, Tensor) else torch.tensor(sigma, dtype=dtype, device="cpu")
         )
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"sigma={sigma!r} must be a number or a tensor, or be left out.") from error
-    return given.to(dtype).to(x.device)  # in this order, as MPS has no float64
+    return values.to(dtype).to(x.device)  # in this order, as MPS has no float64
 
 
 def as_mask(mask: object, x: Tensor) -> Tensor:
@@ -115,15 +115,17 @@ def as_sigma(sigma: object, x: Tensor) -> Tensor:
     if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
         # A product, because torch.full would make torch.compile start anew for each value.
         return x.new_ones((x.shape[0], 1, 1, 1), dtype=dtype) * float(sigma)
-    given = as_values(sigma, x)
-    shape = (*given.shape, 1, 1, 1) if given.ndim == 1 else (*[1] * (4 - given.ndim), *given.shape)
+    values = as_values(sigma, x)
+    shape = (
+        (*values.shape, 1, 1, 1) if values.ndim == 1 else (*[1] * (4 - values.ndim), *values.shape)
+    )
     if len(shape) != 4 or any(n != 1 and n != m for n, m in zip(shape, x.shape, strict=True)):
         raise ValueError(
-            f"sigma has shape {tuple(given.shape)}, which does not fit images of shape "
+            f"sigma has shape {tuple(values.shape)}, which does not fit images of shape "
             f"{tuple(x.shape)}. Pass a number, ({len(x)},) for one per image, "
             f"({x.shape[1]}, 1, 1) for one per channel, or a map that broadcasts to the images."
         )
-    return given.reshape(shape).expand(x.shape[0], -1, -1, -1)
+    return values.reshape(shape).expand(x.shape[0], -1, -1, -1)
 
 
 def check_reverse_mode(*tensors: Tensor) -> None:
@@ -137,7 +139,7 @@ def check_reverse_mode(*tensors: Tensor) -> None:
 
 
 def has_values(x: Tensor) -> bool:
-    """Whether ``x`` holds values, and is no mere shape."""
+    """Whether ``x`` holds values, unlike a meta or fake tensor."""
     return not (x.is_meta or isinstance(x, FakeTensor))
 
 
@@ -149,7 +151,7 @@ def is_real_cpu(x: Tensor) -> bool:
 def check_values(x: Tensor, sigma: Tensor | None = None) -> None:
     """Require a finite batch and a valid sigma, and warn if sigma seems to be in other units.
 
-    This is a call's one look at its values from the host.
+    This is the only place where a call reads its input's values on the host.
     """
     if torch.compiler.is_compiling() or not has_values(x):
         return
@@ -165,19 +167,22 @@ def check_values(x: Tensor, sigma: Tensor | None = None) -> None:
         )
     if sigma is None:
         return
-    least, most = sigma.amin((1, 2, 3)).cpu().double(), sigma.amax((1, 2, 3)).cpu().double()
-    for value in (float(least.min()), float(most.max())):
+    sigma_min, sigma_max = (
+        sigma.amin((1, 2, 3)).cpu().double(),
+        sigma.amax((1, 2, 3)).cpu().double(),
+    )
+    for value in (float(sigma_min.min()), float(sigma_max.max())):
         if not 0 <= value < math.inf:
             raise ValueError(
                 f"sigma={value:g} must be finite and not negative. Pass the noise's standard "
                 "deviation in the units of the data, or leave it out to have it measured."
             )
     span = high - low
-    suspect = ((least > 2 * span) & (span > 0)).nonzero().flatten().tolist()
-    if suspect and x[0].numel() >= 16:
+    suspect = ((sigma_min > 2 * span) & (span > 0)).nonzero().flatten().tolist()
+    if suspect and x[0].numel() >= 16:  # fewer values can have a small range by chance
         i = suspect[0]
         warnings.warn(
-            f"sigma={least[i]:g} is far above the whole range of image {i}, {low[i]:g} to "
+            f"sigma={sigma_min[i]:g} is far above the whole range of image {i}, {low[i]:g} to "
             f"{high[i]:g}. sigma is in the units of the data: for floats in [0, 1], "
             "pass 25 / 255 and not 25.",
             stacklevel=2,

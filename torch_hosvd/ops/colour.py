@@ -48,8 +48,8 @@ def principal_basis(x: Tensor, *, lag: int = 0) -> Tensor:
     batch, channels, height, width = x.shape
     if channels == 1:
         return x.new_ones(batch, 1, 1)
-    step = max(1, math.isqrt(height * width // 65536))
-    # In float64, so that the order of the sums, which follows the thread count, does not show.
+    step = max(1, math.isqrt(height * width // 65536))  # 256² samples determine a small covariance
+    # In float64, so that the order of the sums, which depends on the thread count, has no effect.
     dtype = x.dtype if x.is_mps else torch.float64
 
     def sample(top: int, left: int, bottom: int, right: int) -> Tensor:
@@ -63,6 +63,6 @@ def principal_basis(x: Tensor, *, lag: int = 0) -> Tensor:
         pixels = sample(0, 0, 0, 0)
         pixels = pixels - pixels.mean(-1, keepdim=True)
     basis = with_gradient(eigh_factor(pixels.detach()), pixels)
-    # An eigenvector's sign is arbitrary. Uneven weights settle it for opponent axes too.
+    # An eigenvector's sign is arbitrary. Unequal weights also fix it for axes that sum to zero.
     weights = torch.linspace(2, 1, channels, dtype=dtype, device=x.device).square().unsqueeze(1)
     return torch.where((basis * weights).sum(1, keepdim=True) < 0, -basis, basis).to(x.dtype)

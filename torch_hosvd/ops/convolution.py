@@ -12,8 +12,8 @@ class Epilogue(NamedTuple):
     """What follows a convolution, in this order. Without gradients, a kernel may overwrite its tensors.
 
     Attributes:
-        pixel_shuffle: Whether each place's features are dealt out to 2×2 places, row by row.
-        skip: Is added.
+        pixel_shuffle: Whether each pixel's features are rearranged into 2×2 pixels, row by row.
+        skip: A skip connection, which is added.
         activation: ``LINEAR``, ``RELU`` or ``ABS``.
         gate: Multiplies the result.
     """
@@ -24,7 +24,7 @@ class Epilogue(NamedTuple):
     gate: Tensor | None = None
 
     def apply(self, x: Tensor) -> Tensor:
-        """End the result of a convolution, which is overwritten."""
+        """Apply these steps to the result of a convolution, in place where possible."""
         if self.pixel_shuffle:
             x = _pixel_shuffle(x, self.skip)
         elif self.skip is not None:
@@ -45,7 +45,7 @@ def convolve(
 
 
 def _pixel_shuffle(x: Tensor, skip: Tensor | None) -> Tensor:
-    """Deal the features out and add ``skip``, in one pass."""
+    """Shuffle the pixels and add ``skip``, in one pass."""
     batch, features, height, width = x.shape
     x = x.permute(0, 2, 3, 1).unflatten(3, (2, features // 2)).transpose(2, 3)
     if skip is not None:

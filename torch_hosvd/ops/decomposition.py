@@ -36,8 +36,8 @@ def hosvd(x: Tensor, modes: Sequence[int]) -> tuple[Tensor, list[Tensor]]:
         True
     """
     if not isinstance(x, Tensor) or not x.is_floating_point():
-        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
-        raise TypeError(f"x must be a real floating tensor, not {found}. Convert it first.")
+        kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"x must be a real floating tensor, not {kind}. Convert it first.")
     dims = [mode % x.ndim for mode in modes if -x.ndim <= mode < x.ndim]
     if not dims or len(set(dims)) != len(modes):
         raise ValueError(
@@ -68,34 +68,34 @@ def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
 
 
 def group_factors(
-    stack: Tensor, mask: Tensor, solver: Solver, priors: Sequence[Tensor] | None = None
+    tensor: Tensor, mask: Tensor, solver: Solver, priors: Sequence[Tensor] | None = None
 ) -> list[Tensor]:
-    """The factors of ``(G, K, C, p, p)`` stacks, one per mode.
+    """The factors of ``(G, K, C, p, p)`` group tensors, one per mode.
 
     Padding must be zero. Its directions come last in the first factor and mix with no others, so
-    that a padded stack has the same core as the bare one, followed by zeros.
+    that a padded group has the same core as the unpadded one, followed by zeros.
 
     ``priors`` holds a few more columns for each mode's unfolding. They decide the factor where the
-    stack itself shows no more than noise.
+    group itself shows no more than noise.
     """
     factors = []
     for mode in range(1, 5):
-        unfolding = unfold(stack, mode)
+        unfolding = unfold(tensor, mode)
         if priors is not None:
-            columns = priors[mode - 1].expand(len(stack), -1, -1)
+            columns = priors[mode - 1].expand(len(tensor), -1, -1)
             columns = columns * mask.unsqueeze(-1) if mode == 1 else columns
             unfolding = torch.cat([unfolding, columns], dim=-1)
         factors.append(_factor(unfolding, mask if mode == 1 else None, solver))
     return factors
 
 
-def project(stack: Tensor, factors: Sequence[Tensor]) -> Tensor:
-    """The core of ``(G, K, C, p, p)`` stacks in their four factors."""
-    return invert(stack, [factor.mT for factor in factors])
+def project(tensor: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """The core of ``(G, K, C, p, p)`` group tensors in their four factors."""
+    return invert(tensor, [factor.mT for factor in factors])
 
 
 def invert(core: Tensor, factors: Sequence[Tensor]) -> Tensor:
-    """The stacks that have this core: the inverse of :func:`project`."""
+    """The group tensors that have this core: the inverse of :func:`project`."""
     result = core
     for factor in factors:  # each product moves its mode from the front to the back
         result = product(result.reshape(len(core), factor.shape[-1], -1).mT, factor.mT)
@@ -104,7 +104,7 @@ def invert(core: Tensor, factors: Sequence[Tensor]) -> Tensor:
 
 def svd_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
     """Left singular vectors, by ``torch.linalg.svd``."""
-    if mask is not None:  # lifts all real rows alike, clear of the padding's zero singular values
+    if mask is not None:  # raise all real rows' singular values equally, above the padding's zeros
         size = torch.linalg.vector_norm(unfolding, dim=(-2, -1)).clamp_min(1e-6).unsqueeze(-1)
         unfolding = torch.cat([unfolding, torch.diag_embed(mask * size * 1e-3)], dim=-1)
     rows, columns = unfolding.shape[-2:]
@@ -115,7 +115,7 @@ def svd_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
 def eigh_factor(unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
     """Left singular vectors, as eigenvectors of the Gram matrix: faster on small matrices."""
     gram = unit_gram(unfolding)
-    # Without this ramp float32 eigh can fail on nearly flat stacks, as from JPEG files.
+    # Without this ramp float32 eigh can fail on nearly flat groups, as from JPEG files.
     ramp = torch.linspace(2, 1, gram.shape[-1], dtype=gram.dtype, device=gram.device)
     diagonal = ramp * torch.finfo(gram.dtype).eps
     if mask is not None:
@@ -146,7 +146,7 @@ def with_gradient(factor: Tensor, unfolding: Tensor) -> Tensor:
 class _Eigenvectors(torch.autograd.Function):
     """Known eigenvectors of a matrix, with ``d / (d² + ε)`` for ``1 / d`` at eigenvalue gaps ``d``.
 
-    Flat and padded stacks have gaps of zero, where torch's own backward pass gives NaN.
+    Flat and padded groups have gaps of zero, where torch's own backward pass gives NaN.
     """
 
     @staticmethod

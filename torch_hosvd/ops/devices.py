@@ -7,8 +7,8 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
-# cuSOLVER takes a workspace for each matrix of a batch, however small. This much is allowed for one
-# in float32, and for a call.
+# cuSOLVER takes a workspace for each matrix of a batch, however small. These are the bytes allowed
+# for one matrix in float32, and for one call.
 MATRIX_WORKSPACE, SOLVER_WORKSPACE = 1 << 19, 512 << 20
 
 
@@ -31,16 +31,16 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if matrices.is_mps:
         values, vectors = torch.linalg.eigh(matrices.cpu())
         return values.to(matrices.device), vectors.to(matrices.device)
-    most = SOLVER_WORKSPACE // (MATRIX_WORKSPACE * matrices.element_size() // 4)
-    if not matrices.is_cuda or matrices.shape[:-2].numel() <= most:
+    chunk = SOLVER_WORKSPACE // (MATRIX_WORKSPACE * matrices.element_size() // 4)
+    if not matrices.is_cuda or matrices.shape[:-2].numel() <= chunk:
         return torch.linalg.eigh(matrices)
-    parts = map(torch.linalg.eigh, matrices.flatten(0, -3).split(most))
+    parts = map(torch.linalg.eigh, matrices.flatten(0, -3).split(chunk))
     values, vectors = map(torch.cat, zip(*parts, strict=True))
     return values.view(matrices.shape[:-1]), vectors.view(matrices.shape)
 
 
 def for_solver(x: Tensor) -> Tensor:
-    """``x`` where ``torch.linalg`` can take it in every release of torch: off MPS."""
+    """Move ``x`` from MPS to the CPU, since not every release of torch has ``torch.linalg`` there."""
     return x.cpu() if x.is_mps else x
 
 
@@ -79,5 +79,5 @@ _NO_TF32 = _NoTf32()
 
 
 def precise(x: Tensor) -> Tensor:
-    """In float64 on the CPU, so that the order of a sum, which follows the thread count, is hidden."""
+    """In float64 on the CPU, so that the thread count, which orders a sum, has no effect."""
     return x.double() if x.is_cpu and not x.requires_grad else x

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-UNITS = 16
-LEAST_ENERGY, MOST_ENERGY = 0.1, 1e4
+# The stored weights were trained with these values.
+UNITS = 16  # in the hidden layer
+LEAST_ENERGY, MOST_ENERGY = 0.1, 1e4  # in noise variances; they bound the logarithms that it reads
 REACH = 8.0  # a gain acts on at most this many sigmas, so strong signal cannot be distorted
 
 
@@ -17,14 +18,14 @@ class RuleWeights(NamedTuple):
     ``E`` energies: 2 without a pilot and 4 with one. ``U`` is ``UNITS``.
 
     Attributes:
-        inputs: ``(2, 4, E, U)``, for the energies of a coefficient; their means along the stack;
-            their means over the slice; and the second's mean over all places, which shows the noise.
-        by_rank: ``(2, K, U)``, an embedding of the index along the stack.
-        by_place: ``(2, p·p, U)``, an embedding of the index within the slice.
+        inputs: ``(2, 4, E, U)``, for the energies of a coefficient; their means over the members;
+            their means over the patch; and the second's mean over the patch, which reflects the noise.
+        by_rank: ``(2, K, U)``, an embedding of a coefficient's index along the group mode.
+        by_place: ``(2, p·p, U)``, an embedding of its index within the patch.
         grey: ``(U,)``, a bias for images of one channel.
         outputs: ``(2, U, 2)``, to the two gains.
         offsets: ``(2, 2)``, their biases.
-        by_context: ``(2, N, p·p, U)``, what each of ``N`` features of context adds to ``by_place``.
+        by_context: ``(2, N, p·p, U)``, what each of ``N`` conditioning features adds to ``by_place``.
     """
 
     inputs: Tensor
@@ -37,13 +38,17 @@ class RuleWeights(NamedTuple):
 
 
 def learned_shrinkage(
-    core: Tensor, pilot: Tensor | None, mask: Tensor, w: RuleWeights, context: Tensor | None = None
+    core: Tensor,
+    pilot: Tensor | None,
+    mask: Tensor,
+    w: RuleWeights,
+    conditioning: Tensor | None = None,
 ) -> Tensor:
     """Shrink ``(G, K, C, p, p)`` cores of unit noise, whose factors are sorted.
 
     With ``a`` the noisy coefficient, ``b`` the pilot's (``a`` without one) and gains ``g``, the new
     coefficient is ``b·(1 + g₀) + (a − b)·g₁``, while ``b`` and ``a − b`` are within ``REACH``.
-    ``context``, ``(G, C, N)``, describes each group's noise. Zeros are the same as none.
+    ``conditioning``, ``(G, C, N)``, describes each group's noise. Zeros are the same as none.
     """
     a = core.flatten(3).movedim(2, 0)  # (C, G, K, p·p)
     b = a if pilot is None else pilot.flatten(3).movedim(2, 0)
@@ -55,15 +60,17 @@ def learned_shrinkage(
     logs.append(logs[1].mean(4, keepdim=True))
 
     leading = [log.narrow(1, 0, 1) for log in logs]
-    told = (None, None) if context is None else context.movedim(1, 0).split([1, len(a) - 1])
-    gains = _gains(leading, told[0], w, 0, w.grey * (len(a) == 1))
+    by_kind = (
+        (None, None) if conditioning is None else conditioning.movedim(1, 0).split([1, len(a) - 1])
+    )
+    gains = _gains(leading, by_kind[0], w, 0, w.grey * (len(a) == 1))
     if len(a) > 1:  # the other channels also read the leading one's first energy
         others = [log.narrow(1, 1, len(a) - 1) for log in logs]
         others = [
-            torch.cat([own, lead.narrow(0, 0, 1).expand(1, *own.shape[1:])])
-            for own, lead in zip(others, leading, strict=True)
+            torch.cat([other, lead.narrow(0, 0, 1).expand(1, *other.shape[1:])])
+            for other, lead in zip(others, leading, strict=True)
         ]
-        gains = torch.cat([gains, _gains(others, told[1], w, 1, None)], dim=1)
+        gains = torch.cat([gains, _gains(others, by_kind[1], w, 1, None)], dim=1)
 
     shrunk = a + gains.select(0, 0) * b.clamp(-REACH, REACH)
     if pilot is not None:
@@ -72,19 +79,19 @@ def learned_shrinkage(
 
 
 def _gains(
-    logs: list[Tensor], context: Tensor | None, w: RuleWeights, kind: int, bias: Tensor | None
+    logs: list[Tensor], conditioning: Tensor | None, w: RuleWeights, kind: int, bias: Tensor | None
 ) -> Tensor:
     """The two gains, ``(2, C, G, K, p·p)``, of one kind of channel."""
     inputs = w.inputs.select(0, kind).narrow(1, 0, len(logs[0])).unbind(0)
-    own, along, across, overall = map(_layer, logs, inputs)  # (U, C, G, K or 1, p·p or 1)
+    pointwise, along, across, overall = map(_layer, logs, inputs)  # (U, C, G, K or 1, p·p or 1)
     by_place = along + w.by_place.select(0, kind).mT.view(UNITS, 1, 1, 1, -1)
-    if context is not None:
+    if conditioning is not None:
         embedding = w.by_context.select(0, kind)
-        by_place = by_place + torch.einsum("cgn,npu->ucgp", context, embedding).unsqueeze(3)
+        by_place = by_place + torch.einsum("cgn,npu->ucgp", conditioning, embedding).unsqueeze(3)
     by_rank = across + overall + w.by_rank.select(0, kind).mT.view(UNITS, 1, 1, -1, 1)
     if bias is not None:
         by_rank = by_rank + bias.view(UNITS, 1, 1, 1, 1)
-    hidden = own.add_(by_place).add_(by_rank).relu_()
+    hidden = pointwise.add_(by_place).add_(by_rank).relu_()
     return _layer(hidden, w.outputs.select(0, kind)) + w.offsets.select(0, kind).view(2, 1, 1, 1, 1)
 
 

@@ -44,34 +44,39 @@ def match(
         rows: The rising rows at which references start.
         columns: Their columns. Groups are numbered row by row.
         patch_size: The side of a patch.
-        group_size: The most members of a group.
+        group_size: ``K``, the largest number of members in a group.
         radius: How far a member may lie from its reference, along each axis.
-        limit: ``(B, G)``; members must be nearer than this.
+        limit: ``(B, G)``; a member's squared distance must be below this.
     """
     batch, _, height, width = guide.shape
-    own_y, all_y = _blocks(rows, height - patch_size + 1, radius, guide.device)
-    own_x, all_x = _blocks(columns, width - patch_size + 1, radius, guide.device)
+    reference_y, candidate_y = _blocks(rows, height - patch_size + 1, radius, guide.device)
+    reference_x, candidate_x = _blocks(columns, width - patch_size + 1, radius, guide.device)
     # Most GPUs are very slow in float64, and Apple's have none.
     patches = patch_view(guide.double() if guide.is_cpu else guide, patch_size)
-    references = _block_patches(patches, own_y, own_x)  # (B, Y, X, n, C·p·p)
-    candidates = _block_patches(patches, all_y, all_x)  # (B, Y, X, N, C·p·p)
+    references = _block_patches(patches, reference_y, reference_x)  # (B, Y, X, n, C·p·p)
+    candidates = _block_patches(patches, candidate_y, candidate_x)  # (B, Y, X, N, C·p·p)
     distances = _distances(references, candidates, guide.shape[1])
 
-    dy = (all_y.unsqueeze(1) - own_y.unsqueeze(2)).abs()
-    dx = (all_x.unsqueeze(1) - own_x.unsqueeze(2)).abs()
-    away = torch.maximum(
+    dy = (candidate_y.unsqueeze(1) - reference_y.unsqueeze(2)).abs()
+    dx = (candidate_x.unsqueeze(1) - reference_x.unsqueeze(2)).abs()
+    offset = torch.maximum(
         dy.view(-1, 1, dy.shape[1], 1, dy.shape[2], 1).int(),
         dx.view(1, -1, 1, dx.shape[1], 1, dx.shape[2]).int(),
     ).view(distances.shape[1:])
     # topk breaks ties in any order, and must not drop the reference.
-    distances = distances.masked_fill_(away > radius, torch.inf).masked_fill_(away == 0, -1.0)
+    distances = distances.masked_fill_(offset > radius, torch.inf).masked_fill_(offset == 0, -1.0)
     nearest, choice = distances.topk(min(group_size, distances.shape[-1]), largest=False)
-    places = all_y.view(len(all_y), 1, -1, 1) * width + all_x.view(1, len(all_x), 1, -1)
+    places = candidate_y.view(len(candidate_y), 1, -1, 1) * width + candidate_x.view(
+        1, len(candidate_x), 1, -1
+    )
     positions = places.flatten(2).unsqueeze(2).expand(distances.shape).gather(-1, choice)
 
     def by_reference(blocked: Tensor) -> Tensor:
         grid = (
-            blocked.unflatten(3, (own_y.shape[1], -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
+            blocked.unflatten(3, (reference_y.shape[1], -1))
+            .transpose(2, 3)
+            .flatten(3, 4)
+            .flatten(1, 2)
         )
         grid = grid.narrow(1, 0, len(rows)).narrow(2, 0, len(columns))
         return grid.reshape(batch, -1, blocked.shape[-1])
@@ -85,13 +90,10 @@ def match(
     return Groups(torch.where(mask, positions, positions.narrow(-1, 0, 1)), mask)
 
 
-@torch.no_grad()
-def match_windows(
-    guide: Tensor, references: Tensor, corners: Tensor, patch_size: int, penalty: Tensor, count: int
-) -> tuple[Tensor, Tensor]:
-    """Each reference's nearest patches in windows of its own: ``(G, count)`` positions and distances.
+class WindowSearch(NamedTuple):
+    """A search for each reference's nearest patches, within windows that are given for each.
 
-    Args:
+    Attributes:
         guide: ``(C, H, W)``, the image to compare.
         references: ``(G,)`` positions.
         corners: ``(G, F)``, the position of the first candidate of each window. A window is a square
@@ -99,9 +101,24 @@ def match_windows(
         patch_size: The side of a patch.
         penalty: ``(F, side, side)``, a factor on each candidate's squared distance. It settles ties
             too, as 0.001 is first added to the distance.
-        count: How many to keep, nearest first; no more than there are. Candidates whose distance
-            overflows or is NaN come last, with a distance that is not below ``MAX_DISTANCE``.
+        size: How many to keep; no more than there are candidates.
     """
+
+    guide: Tensor
+    references: Tensor
+    corners: Tensor
+    patch_size: int
+    penalty: Tensor
+    size: int
+
+
+@torch.no_grad()
+def match_windows(search: WindowSearch) -> tuple[Tensor, Tensor]:
+    """``(G, size)`` positions and distances, nearest first.
+
+    Candidates whose distance overflows or is NaN come last, and not below ``MAX_DISTANCE``.
+    """
+    guide, references, corners, patch_size, penalty, count = search
     side, width = penalty.shape[-1], guide.shape[2]
     guide = guide.unsqueeze(0).contiguous()
     patches = gather(guide, references.view(1, -1, 1), patch_size).unsqueeze(3)
@@ -120,14 +137,14 @@ def _distances(references: Tensor, candidates: Tensor, channels: int) -> Tensor:
     """``(..., n, N)`` Euclidean distances in float32, between ``(..., n or N, C·p·p)`` patches."""
     if references.dtype == torch.float64:
         return torch.cdist(references, candidates, compute_mode="use_mm_for_euclid_dist").float()
-    # |a|² + |b|² − 2ab cancels badly in float32, so the channels' means are compared apart.
+    # |a|² + |b|² − 2ab cancels badly in float32, so the channels' means are compared separately.
     a, b = (x.unflatten(-1, (channels, -1)) for x in (references, candidates))
     means, area = [x.mean(-1, keepdim=True) for x in (a, b)], a.shape[-1]
     a, b = ((x - mean).flatten(-2) for x, mean in zip((a, b), means, strict=True))
     squares = product(-2 * a, b.mT).add_(a.square().sum(-1, keepdim=True))
     squares.add_(b.square().sum(-1).unsqueeze(-2))
-    for own, other in zip(*(mean.unbind(-2) for mean in means), strict=True):
-        apart = own - other.mT
+    for mean_a, mean_b in zip(*(mean.unbind(-2) for mean in means), strict=True):
+        apart = mean_a - mean_b.mT
         squares.addcmul_(apart, apart, value=area)
     return squares.clamp_min_(0).sqrt_()
 
@@ -140,9 +157,9 @@ def _blocks(
     padded = [*starts, *[starts[-1]] * (-len(starts) % size)]
     blocks = [padded[first : first + size] for first in range(0, len(padded), size)]
     span = min(max(block[-1] - block[0] for block in blocks) + 2 * radius + 1, places)
-    own = send(torch.tensor(blocks, device="cpu"), device)
-    first = (own.narrow(1, 0, 1) - radius).clamp(0, places - span)
-    return own, first + torch.arange(span, device=device)
+    references = send(torch.tensor(blocks, device="cpu"), device)
+    first = (references.narrow(1, 0, 1) - radius).clamp(0, places - span)
+    return references, first + torch.arange(span, device=device)
 
 
 def _block_patches(patches: Tensor, y: Tensor, x: Tensor) -> Tensor:

@@ -49,10 +49,14 @@ def gather(x: Tensor, positions: Tensor, patch_size: int) -> Tensor:
     return x.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
-def scatter_add(stack: Tensor, positions: Tensor, shape: torch.Size) -> Tensor:
-    """Sum a stack's patches into images of ``shape``: the adjoint of :func:`gather`."""
-    index = _pixel_index(shape, positions, stack.shape[-1])
-    return stack.new_zeros(shape.numel()).index_add(0, index.flatten(), stack.flatten()).view(shape)
+def scatter_add(patches: Tensor, positions: Tensor, shape: torch.Size) -> Tensor:
+    """Sum ``(B·G, K, C, p, p)`` into images of ``shape``: the adjoint of :func:`gather`."""
+    index = _pixel_index(shape, positions, patches.shape[-1])
+    return (
+        patches.new_zeros(shape.numel())
+        .index_add(0, index.flatten(), patches.flatten())
+        .view(shape)
+    )
 
 
 def coverage(weights: Tensor, positions: Tensor, window: Tensor, shape: torch.Size) -> Tensor:

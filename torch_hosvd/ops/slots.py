@@ -1,12 +1,15 @@
-"""Between images and a refiner's layout: channels last, with 2×2 pixels of a few channels in a place."""
+"""Converting images to and from a refiner's layout: channels last, after a 2×2 pixel unshuffle."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-SLOTS = 3  # channels that are seen together
-LIMIT = 6  # what a refiner sees is squashed to less than this many sigma
-UNIT, MOST = 0.1, 40  # of what it returns, in sigma; the most of those that it may move a pixel
+# The stored weights were trained with these values.
+SLOTS = (
+    3  # the image channels that a refiner reads together; more are split into groups of this size
+)
+INPUT_LIMIT = 6  # in sigmas; inputs are soft-clipped to it
+OUTPUT_UNIT, OUTPUT_LIMIT = 0.1, 40  # its unit in sigmas, and its largest size in that unit
 
 
 def differences(
@@ -17,9 +20,10 @@ def differences(
     level: Tensor | None,
     dtype: torch.dtype,
 ) -> Tensor:
-    """The estimate's detail, what it removed, and where any pilot differs, in units of the noise.
+    """``estimate − local``, ``noisy − estimate`` and ``pilot − estimate``, in units of the noise.
 
-    ``local`` holds the estimate's local means, at half its size.
+    The images are ``(B, C, H, W)``, and ``local`` holds the estimate's local means at half that size.
+    The result is ``(B·groups, features, H/2, W/2)``.
     """
     blocks = estimate.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
     detail = (blocks - local.unsqueeze(3).unsqueeze(5)).view(estimate.shape)
@@ -32,18 +36,20 @@ def corrected(estimate: Tensor, change: Tensor, level: Tensor | None) -> Tensor:
     """Add a refiner's output, ``(B·groups, 4·SLOTS, H/2, W/2)``, to ``(B, C, H, W)``."""
     batch, channels, height, width = estimate.shape
     change = change.narrow(1, 0, 4 * min(channels, SLOTS))
-    change = change.to(estimate.dtype, memory_format=torch.contiguous_format).clamp(-MOST, MOST)
+    change = change.to(estimate.dtype, memory_format=torch.contiguous_format).clamp(
+        -OUTPUT_LIMIT, OUTPUT_LIMIT
+    )
     change = F.pixel_shuffle(change, 2).view(batch, -1, height, width).narrow(1, 0, channels)
-    return (change if level is None else change * level).mul(UNIT).add_(estimate)
+    return (change if level is None else change * level).mul(OUTPUT_UNIT).add_(estimate)
 
 
 def squashed(x: Tensor) -> Tensor:
-    """Small values as they are, and large ones below ``LIMIT``."""
-    return x / x.abs().div(LIMIT).add_(1)
+    """Soft clipping: small values hardly change, and large ones approach ``INPUT_LIMIT``."""
+    return x / x.abs().div(INPUT_LIMIT).add_(1)
 
 
 def in_slots(x: Tensor, dtype: torch.dtype, side: int) -> Tensor:
-    """Lay ``(B, C, N, H, W)`` out channels last, ``SLOTS`` channels and ``side``² pixels to a place."""
+    """Lay ``(B, C, N, H, W)`` out channels last, ``SLOTS`` channels × ``side``² pixels as features."""
     channels, features, height, width = x.shape[1:]
     slots = min(channels, SLOTS)
     if channels % slots:

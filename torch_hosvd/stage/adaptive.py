@@ -10,7 +10,7 @@ from torch_hosvd.backends.protocol import Twin
 from torch_hosvd.ops import dct_basis
 from torch_hosvd.stage.rules import Rule
 
-SMOOTHNESS = 30.0  # in units of how far noise alone moves the eigenvalues of a Gram matrix
+SMOOTHNESS = 30.0  # the DCT prior's strength, relative to the noise in a Gram matrix's eigenvalues
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class AdaptiveThreshold(Rule):
     ``1 / (1 + retained coefficients)``, which favours sparse groups and is never zero.
 
     Attributes:
-        smooth: If set to the stacks' ``(K, p)``, the spatial factors lean towards the DCT wherever
-            a stack says little.
+        smooth: If set to the groups' ``(K, p)``, the spatial factors tend towards the DCT wherever
+            a group holds little but noise.
     """
 
     strength: float
@@ -47,5 +47,4 @@ class AdaptiveThreshold(Rule):
         return [like.new_zeros(members, 0), like.new_zeros(channels, channels), spatial, spatial]
 
     def twin(self) -> Twin:
-
         return Twin("adaptive", (self.strength, self.soft))

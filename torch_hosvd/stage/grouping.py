@@ -1,35 +1,13 @@
 """Ways to choose the members of each reference's group."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Protocol
 
 from torch import Tensor
 
 from torch_hosvd import backends, ops
+from torch_hosvd.backends import Backend
 from torch_hosvd.tiling import Tile
-
-# A grouping is told only whether it may use kernels, and on CPU tensors these may be OpenCL's.
-_RUNNING: ContextVar[backends.Backend | None] = ContextVar("backend", default=None)
-
-
-@contextmanager
-def searching_with(backend: backends.Backend) -> Iterator[None]:
-    """Have the groupings that this thread calls use a stage's own back end."""
-    token = _RUNNING.set(backend if backend.compiled else None)
-    try:
-        yield
-    finally:
-        _RUNNING.reset(token)
-
-
-def matcher(guide: Tensor, compiled: bool) -> backends.Backend:
-    """The back end that a grouping searches with."""
-    if not compiled:
-        return backends.choose(guide, "eigh")
-    return _RUNNING.get() or backends.choose(guide)
 
 
 class Grouping(Protocol):
@@ -37,7 +15,7 @@ class Grouping(Protocol):
 
     @property
     def size(self) -> int:
-        """``K``, the most members of a group."""
+        """``K``, the largest number of members in a group."""
 
     @property
     def radius(self) -> int:
@@ -49,16 +27,44 @@ class Grouping(Protocol):
         """Group the references of one tile. On the fused path several threads call this at once.
 
         Args:
-            guide: The tile's crop of the pilot, or of the noisy image if there is none.
-                Positions are counted within it.
+            guide: ``(B, C, H, W)``, the tile's crop of the pilot, or of the noisy image if there is
+                no pilot. Positions are counted within it.
             tile: Where the references lie.
-            level: ``(B, G)``, the level at each reference, unless it is 1 everywhere.
+            level: ``(B, G)``, the noise level at each reference, unless it is 1 everywhere.
             compiled: Whether the compiled kernels of the guide's device may be used.
         """
 
 
+class BackendGrouping:
+    """The base of groupings that search with a back end's kernels. A stage passes them its back end."""
+
+    def __call__(
+        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+    ) -> ops.Groups:
+        backend = backends.choose(guide, "auto" if compiled else "eigh")
+        return self.match_with(backend, guide, tile, level)
+
+    def match_with(
+        self, backend: Backend, guide: Tensor, tile: Tile, level: Tensor | None
+    ) -> ops.Groups:
+        """Group the references of one tile, as :class:`Grouping` describes, on that back end."""
+        raise NotImplementedError
+
+
+def find_groups(
+    grouping: Grouping, backend: Backend, guide: Tensor, tile: Tile, level: Tensor | None
+) -> ops.Groups:
+    """Run a grouping on ``backend``. One that defines ``__call__`` itself is called through that."""
+    if (
+        isinstance(grouping, BackendGrouping)
+        and type(grouping).__call__ is BackendGrouping.__call__
+    ):
+        return grouping.match_with(backend, guide, tile, level)
+    return grouping(guide, tile, level, backend.compiled)
+
+
 @dataclass(frozen=True)
-class Nearest:
+class Nearest(BackendGrouping):
     """The ``size`` patches within ``radius`` that are nearest in squared distance.
 
     Attributes:
@@ -71,16 +77,16 @@ class Nearest:
     limit: float | None = None
     channels: int | None = None
 
-    def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+    def match_with(
+        self, backend: Backend, guide: Tensor, tile: Tile, level: Tensor | None
     ) -> ops.Groups:
         guide, limit = self.compared(guide, tile, level)
-        return matcher(guide, compiled).match(guide, tile, self.size, self.radius, limit)
+        return backend.match(guide, tile, self.size, self.radius, limit)
 
     def compared(
         self, guide: Tensor, tile: Tile, level: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """The channels to compare, and each reference's limit on the distance."""
+        """The channels to compare, and the ``(B, G)`` limits on the squared distance, if any."""
         if self.channels is not None:
             guide = guide.narrow(1, 0, min(self.channels, guide.shape[1]))
         if self.limit is None:

@@ -18,10 +18,10 @@ class LearnedRule(nn.Module, Rule):
 
     Args:
         patch_size: The side of the patches that it is made for.
-        group_size: Their number in a stack.
+        group_size: Their number in a group.
         guided: Whether its stage has a pilot.
         prior: The strength of the priors on the channel and on the spatial factors.
-        context: How many features describe the noise of each group and channel.
+        context: The number of conditioning features for each group and channel.
     """
 
     footprint = 3 * UNITS
@@ -56,19 +56,23 @@ class LearnedRule(nn.Module, Rule):
         self.by_rank.add_(torch.linspace(-0.5, 1.0, UNITS, device=self.by_rank.device))
 
     def moved(self, offsets: "LearnedRule", share: float) -> "LearnedRule":
-        """The rule whose parameters are these plus a share of another's, with gradients to both."""
+        """The rule whose parameters are these plus ``share`` times another's, with gradients to both."""
         moved = copy.copy(self)
         moved._parameters = {
-            name: own.add(getattr(offsets, name), alpha=share)  # type: ignore[misc]
-            for name, own in self.named_parameters()
+            name: parameter.add(getattr(offsets, name), alpha=share)  # type: ignore[misc]
+            for name, parameter in self.named_parameters()
         }
         return moved
 
     def shrink(
-        self, core: Tensor, pilot_core: Tensor | None, mask: Tensor, context: Tensor | None = None
+        self,
+        core: Tensor,
+        pilot_core: Tensor | None,
+        mask: Tensor,
+        conditioning: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         weights = RuleWeights(*(weight.to(core) for weight in self._weights()))
-        shrunk = learned_shrinkage(core, pilot_core, mask, weights, context)
+        shrunk = learned_shrinkage(core, pilot_core, mask, weights, conditioning)
         return shrunk, self._rank_weights(core.dtype).to(core).expand(mask.shape)
 
     def window(self, patch_size: int, like: Tensor) -> Tensor:
@@ -77,12 +81,12 @@ class LearnedRule(nn.Module, Rule):
     def priors(self, like: Tensor) -> list[Tensor]:
         """Expect the leading channel to be the strongest, and patches to be smooth.
 
-        Noise alone moves the eigenvalues of a Gram matrix by about the root of the stack's size,
-        which therefore is the priors' unit.
+        Noise alone moves the eigenvalues of a Gram matrix by about the square root of the group
+        tensor's size, so the priors' strengths are given in that unit.
         """
         members, channels, p = len(self.log_weights), like.shape[1], len(self.log_window)
         channel, space = (s * math.sqrt(members * channels * p * p) for s in self.prior)
-        index = torch.arange(max(p, channels), dtype=like.dtype, device="cpu")  # spares a GPU calls
+        index = torch.arange(max(p, channels), dtype=like.dtype, device="cpu")  # saves GPU launches
         places = index.narrow(0, 0, p)
         smooth = dct_basis(p, index) * (space / (1 + places)).sqrt()
         leading = torch.diag_embed((channel / (1 + index.narrow(0, 0, channels)).square()).sqrt())
@@ -93,10 +97,10 @@ class LearnedRule(nn.Module, Rule):
         return Twin("learned", (self._weights(), self._rank_weights(torch.float32)))
 
     def _rank_weights(self, dtype: torch.dtype) -> Tensor:
-        """Only their ratios matter. A common factor would get a gradient of rounding errors."""
+        """``(K,)``, normalised, or their common factor would get a gradient of rounding errors."""
         logs = self.log_weights.to(dtype)
         return (logs - logs.mean()).exp()
 
     def _weights(self) -> RuleWeights:
-        none = self.by_place.new_zeros(2, 0, *self.by_place.shape[1:])
-        return RuleWeights(*(getattr(self, name, none) for name in RuleWeights._fields))
+        empty = self.by_place.new_zeros(2, 0, *self.by_place.shape[1:])
+        return RuleWeights(*(getattr(self, name, empty) for name in RuleWeights._fields))

@@ -1,4 +1,4 @@
-"""Rules for shrinking a core and weighing the patches that come of it."""
+"""Rules for shrinking a core and weighting the patches that are rebuilt from it."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ class Rule:
         return like.new_ones(patch_size, patch_size)
 
     def priors(self, like: Tensor) -> list[Tensor] | None:
-        """What to expect of the factors of images ``like`` this: see ``ops.group_factors``."""
+        """Priors on the factors, for images such as ``like``: see ``ops.group_factors``."""
         return None
 
     def twin(self) -> Twin | None:
@@ -36,7 +36,7 @@ class Rule:
 
 @dataclass(frozen=True)
 class HardThreshold(Rule):
-    """Zero what lies below ``scale·√(2 ln n)``, with ``n`` the stack's size without its padding."""
+    """Zero what lies below ``scale·√(2 ln n)``, with ``n`` the group tensor's size without padding."""
 
     scale: float = 1.0
 
@@ -48,13 +48,12 @@ class HardThreshold(Rule):
         return ops.hard_threshold(core, threshold.view(-1, 1, 1, 1, 1)), torch.ones_like(count)
 
     def twin(self) -> Twin:
-
         return Twin("hard", (self.scale,))
 
 
 @dataclass(frozen=True)
 class Wiener(Rule):
-    """Scale each coefficient by the share of signal in it, as the pilot shows."""
+    """Scale each coefficient by ``c² / (c² + 1)``, where ``c`` is the pilot's coefficient."""
 
     def shrink(
         self, core: Tensor, pilot_core: Tensor | None, mask: Tensor
@@ -63,5 +62,4 @@ class Wiener(Rule):
         return shrunk, core.new_ones(len(core), 1)
 
     def twin(self) -> Twin:
-
         return Twin("wiener")

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 from torch import Tensor, nn
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.backends.protocol import Backend, Crop, Filter, GroupShape
-from torch_hosvd.backends.torch import TorchBackend
+from torch_hosvd.backends import Backend
+from torch_hosvd.backends.protocol import Crop, Filter, GroupShape
 from torch_hosvd.ops.decomposition import MAX_MEAN
 from torch_hosvd.stage import motion, volumes
-from torch_hosvd.stage.following import Following
 from torch_hosvd.stage.gradient import CompiledGradient
 from torch_hosvd.stage.grouping import Grouping, Nearest
+from torch_hosvd.stage.motion_matching import MotionCompensated
 from torch_hosvd.stage.rules import Rule
-from torch_hosvd.stage.sweep import Sweep
+from torch_hosvd.stage.sweep import Inputs, Sweep
 from torch_hosvd.tiling import Tile
 
 
@@ -26,14 +26,14 @@ class Stage:
     Attributes:
         patch_size: The side of a patch.
         stride: The distance between references.
-        grouping: Who joins each reference's group.
-        rule: How cores are shrunk and patches weighed.
+        grouping: How the members of each reference's group are chosen.
+        rule: How cores are shrunk and patches weighted.
         shift: Where the grid of references starts.
-        pedestal: How much of a stack's mean, in units of sigma, stays in it. The papers decompose
-            stacks with their mean; the default keeps that, short of where a float32 Gram matrix
-            would lose the detail. Zero centres every stack.
-        basis: Fixed factors in place of the HOSVD's: maps ``(G, K, C, p, p)`` stacks and their
-            mask to the four factors. The stage then filters in plain torch.
+        pedestal: How much of a group tensor's mean, in units of sigma, stays in it. The papers
+            decompose groups with their mean. The default keeps it, up to where a float32 Gram matrix
+            would lose the detail. Zero centres every group.
+        basis: Fixed factors in place of the HOSVD's: maps ``(G, K, C, p, p)`` group tensors and their
+            ``(G, K)`` mask to the four factors. The stage then filters in plain torch.
     """
 
     patch_size: int
@@ -52,58 +52,50 @@ class Stage:
         level: Tensor | None = None,
         context: Tensor | None = None,
     ) -> Tensor:
-        """Denoise ``(B, C, H, W)``.
+        """Denoise ``(B, C, H, W)``, and return the same shape.
 
-        If the engine says that the images are a stack, :class:`Nearest` groups draw on their
-        neighbours too. Any other grouping takes them one by one.
+        If the engine has a ``stack_axis``, :class:`Nearest` groups also draw on neighbouring frames or
+        slices. Any other grouping takes the images one by one.
 
         Args:
             noisy: The images to filter.
             engine: The back end, from ``StagedDenoiser._engine``.
-            pilot: An earlier estimate, which then gives the matches and the factors.
-            level: ``(B, 1 or C, H, W)``, the noise's deviation, unless it is 1 everywhere.
-            context: ``(B, C, N, h, w)`` on a coarser grid, for a learned rule that reads it.
+            pilot: ``(B, C, H, W)``, an earlier estimate, which then gives the matches and the factors.
+            level: ``(B, 1 or C, H, W)``, the noise's standard deviation, unless it is 1 everywhere.
+            context: ``(B, C, N, h, w)``, a learned rule's conditioning, on a coarser grid.
         """
         (height, width), p = noisy.shape[2:], self.patch_size
         if min(height, width) < p:
             pilot, level = (x if x is None else ops.at_least(x, p) for x in (pilot, level))
             result = self(ops.at_least(noisy, p), engine, pilot, level, context)
             return result.narrow(2, 0, height).narrow(3, 0, width)
-        grouping, inputs = self.grouping, (noisy, pilot, level, context)
+        grouping, inputs = self.grouping, Inputs(noisy, pilot, level, context)
         if not (engine.stack_axis and len(noisy) > 1 and isinstance(grouping, Nearest)):
-            return self._sweep(engine, grouping, *inputs)
+            return self._sweep(engine, grouping, inputs)
         if engine.stack_axis == "Z" and len(noisy) >= p:
-            # The views from the side add to the first, so their references need not overlap.
-            stages, following = (self, replace(self, stride=p)), Following(grouping, None)
-            first, side = (functools.partial(own._sweep, engine, following) for own in stages)
-            return volumes.from_all_sides(first, side, *inputs)
-        moves = motion.motion(noisy if pilot is None else pilot, engine)
-        return self._sweep(engine, Following(grouping, moves), *inputs)
+            # The side views only add to the first result, so their references need not overlap.
+            stages, matching = (self, replace(self, stride=p)), MotionCompensated(grouping, None)
+            first, side = (functools.partial(stage._sweep, engine, matching) for stage in stages)
+            return volumes.from_all_sides(first, side, inputs)
+        vectors = motion.estimate_motion(noisy if pilot is None else pilot, engine)
+        return self._sweep(engine, MotionCompensated(grouping, vectors), inputs)
 
-    def _sweep(
-        self,
-        engine: Backend,
-        grouping: Grouping,
-        noisy: Tensor,
-        pilot: Tensor | None,
-        level: Tensor | None,
-        context: Tensor | None,
-    ) -> Tensor:
-        p, rule = self.patch_size, self.rule
+    def _sweep(self, engine: Backend, grouping: Grouping, inputs: Inputs) -> Tensor:
+        (noisy, pilot, level, conditioning), p, rule = inputs, self.patch_size, self.rule
         settings = self._settings(rule.window(p, noisy), rule.priors(noisy))
-        backend, stacks = engine, GroupShape(grouping.size, noisy.shape[1], pilot is not None)
-        while not backend.supports(settings, stacks):
+        backend, shape = engine, GroupShape(grouping.size, noisy.shape[1], pilot is not None)
+        while not backend.supports(settings, shape):
             backend = backend.fallback()
-        span = motion.SPAN if isinstance(grouping, Following) else 1
+        span = motion.SPAN if isinstance(grouping, MotionCompensated) else 1
         whole = Tile.of_patches(noisy, p, self.stride, grouping.radius, self.shift, span)
         level = None if level is None else _rms_of_references(level, whole)
-        context = None if context is None else _at_references(context, whole)
-        sweep = Sweep(whole, self._groups_in_budget(noisy), grouping, settings, context)
+        conditioning = None if conditioning is None else _at_references(conditioning, whole)
+        sweep = Sweep(whole, self._groups_in_budget(noisy), grouping, settings, conditioning)
         if not (backend.needs_gradient and (adjoint := backend.adjoint(settings))):
             return tiling.aggregate(sweep.run(backend, noisy, pilot, level), noisy)
         parameters = rule.parameters() if isinstance(rule, nn.Module) else ()
-        inputs = (noisy, pilot, level, *adjoint.parameters, *parameters)
-        return CompiledGradient.apply(sweep, backend, adjoint, *inputs)
+        tensors = (noisy, pilot, level, *adjoint.parameters, *parameters)
+        return CompiledGradient.apply(sweep, backend, adjoint, *tensors)
 
     def filter_groups(
         self,
@@ -111,14 +103,14 @@ class Stage:
         pilot: Tensor | None,
         groups: ops.Groups,
         level: Tensor | None,
-        engine: TorchBackend,
+        engine: Backend,
         window: Tensor,
         priors: list[Tensor] | None,
         kept: list[Tensor],
     ) -> tuple[Tensor, Tensor]:
         """Filter one tile's groups: the weighted sum of their changes, and the sum of weights.
 
-        This runs in plain torch. ``kept`` gets the detached factors, for a repeat to reuse.
+        This runs in plain torch. ``kept`` caches the detached factors for a recomputation.
         """
         crop = Crop(noisy, pilot, groups, None if level is None else level.unsqueeze(-1))
         return engine.filter_groups(crop, self._settings(window, priors), kept)
@@ -129,9 +121,10 @@ class Stage:
     def _groups_in_budget(self, x: Tensor) -> int:
         """How many groups plain torch can match and filter at once."""
         values = x.shape[1] * self.patch_size**2
-        stack = self.grouping.size * values * (8 + self.rule.footprint)
+        # Estimates of the floats held per group: copies of its tensor, or candidates and distances.
+        filtering = self.grouping.size * values * (8 + self.rule.footprint)
         search = (2 * self.grouping.radius + 6 * self.stride) ** 2 * (6 + values // 6)
-        return max(1, tiling.budget(x) // (max(stack, search) * x.element_size()))
+        return max(1, tiling.budget(x) // (max(filtering, search) * x.element_size()))
 
 
 def _rms_of_references(level: Tensor, whole: Tile) -> Tensor:
@@ -143,14 +136,16 @@ def _rms_of_references(level: Tensor, whole: Tile) -> Tensor:
             (total.index_select(dim, index + i) for i in range(1, p)),
             total.index_select(dim, index),
         )
-    return (total / p**2).clamp_min(1e-6).sqrt().movedim(1, 3)
+    return (total / p**2).clamp_min(1e-6).sqrt().movedim(1, 3)  # the filter divides by it
 
 
-def _at_references(context: Tensor, whole: Tile) -> Tensor:
+def _at_references(conditioning: Tensor, whole: Tile) -> Tensor:
     """``(B, C, N, h, w)`` at the centre of each reference patch: ``(B, rows, columns, C, N)``."""
     for dim, starts, length in zip(
         (3, 4), (whole.grid_rows, whole.grid_columns), whole.size, strict=True
     ):
-        cells = [(start + whole.patch_size // 2) * context.shape[dim] // length for start in starts]
-        context = context.index_select(dim, ops.indices(cells, context))
-    return context.permute(0, 3, 4, 1, 2)
+        cells = [
+            (start + whole.patch_size // 2) * conditioning.shape[dim] // length for start in starts
+        ]
+        conditioning = conditioning.index_select(dim, ops.indices(cells, conditioning))
+    return conditioning.permute(0, 3, 4, 1, 2)

@@ -50,18 +50,18 @@ def check_windows(backend, device, windows, side, p, count):
     places[:, 0, 1] = room - 1  # a window in the last corner
     references, corners = (places[0] * guide.shape[2] + places[1]).tensor_split([1], 1)
     references, penalty = references.flatten(), 1 + torch.rand(windows, side, side)
-    positions, distances = backend.match_windows(
-        *on(device, guide, references, corners), p, penalty.to(device), count
-    )
-    expected = ops.match_windows(guide.double(), references, corners, p, penalty.double(), count)
+    search = ops.WindowSearch(*on(device, guide, references, corners), p, penalty.to(device), count)
+    positions, distances = backend.match_windows(search)
+    exact = ops.WindowSearch(guide.double(), references, corners, p, penalty.double(), count)
+    expected = ops.match_windows(exact)
     assert torch.equal(positions.cpu(), expected[0])
     torch.testing.assert_close(distances.cpu().double(), expected[1], rtol=1e-5, atol=0)
 
 
 def check_filter(backend, device, rule, channels, p, size, guided, levels=0, images=1):
-    context = None
-    if isinstance(rule, int):  # a learned one, with that many features of context
-        context = torch.randn(images, 2, channels, rule) if rule else None
+    conditioning = None
+    if isinstance(rule, int):  # a learned one, with that many features of conditioning
+        conditioning = torch.randn(images, 2, channels, rule) if rule else None
         rule = LearnedRule(p, size, guided, (3.0, 1.0), rule).requires_grad_(False)
         for parameter in rule.parameters():
             parameter.normal_(0, 0.2)
@@ -74,14 +74,14 @@ def check_filter(backend, device, rule, channels, p, size, guided, levels=0, ima
     mask = mask & (torch.arange(size) < counts.unsqueeze(2))
     positions = torch.where(mask, positions, positions[..., :1])
 
-    def filtered(own, device, dtype):
-        x, guide, *told = (
-            t if t is None else t.to(device, dtype) for t in (noisy, pilot, level, context)
+    def filtered(tested, device, dtype):
+        x, guide, *tables = (
+            t if t is None else t.to(device, dtype) for t in (noisy, pilot, level, conditioning)
         )
         settings = Filter(rule.shrink, rule.twin(), rule.window(p, x), rule.priors(x), 2.0, None)
-        assert own.supports(settings, GroupShape(size, channels, guided))
-        crop = Crop(x, guide, ops.Groups(*on(device, positions, mask)), *told)
-        return [part.cpu().double() for part in own.filter(settings)(crop)]
+        assert tested.supports(settings, GroupShape(size, channels, guided))
+        crop = Crop(x, guide, ops.Groups(*on(device, positions, mask)), *tables)
+        return [part.cpu().double() for part in tested.filter(settings)(crop)]
 
     change, weight = filtered(backend, device, torch.float32)
     true_change, true_weight = filtered(backends.TorchBackend(), "cpu", torch.float64)

@@ -12,12 +12,12 @@ from torch import Tensor
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.cpu import convolution, eigen, fused, matching, slots
 from torch_hosvd.backends.cpu.simd import LANES
-from torch_hosvd.backends.protocol import Adjoint, Backend, Crop, Filter, GroupShape
+from torch_hosvd.backends.protocol import Adjoint, Crop, Filter, GroupShape
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.ops.convolution import PLAIN, Epilogue
 from torch_hosvd.tiling import Sums, T, Tile
 
-FUSED_GROUPS = 1024  # in a tile: long enough to hide Python, short enough to share out evenly
+FUSED_GROUPS = 1024  # per tile: enough to hide Python's overhead, few enough to balance threads
 
 
 class CpuBackend(TorchBackend):
@@ -32,18 +32,10 @@ class CpuBackend(TorchBackend):
         match = matching.match if radius <= matching.MAX_RADIUS else ops.match
         return match(guide, tile.rows, tile.columns, tile.patch_size, size, radius, limit)
 
-    def match_windows(
-        self,
-        guide: Tensor,
-        references: Tensor,
-        corners: Tensor,
-        patch_size: int,
-        penalty: Tensor,
-        count: int,
-    ) -> tuple[Tensor, Tensor]:
+    def match_windows(self, search: ops.WindowSearch) -> tuple[Tensor, Tensor]:
         from torch_hosvd.backends.cpu import windows  # only stacks need it
 
-        return windows.match_windows(guide, references, corners, patch_size, penalty, count)
+        return windows.match_windows(search)
 
     def factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
         return eigen.eigh_factor(unfolding, mask)
@@ -75,7 +67,7 @@ class CpuBackend(TorchBackend):
         bias: Tensor | None = None,
         epilogue: Epilogue = PLAIN,
     ) -> Tensor:
-        if convolution.takes(x, weight, stride):
+        if convolution.supports(x, weight, stride):
             if not self.needs_gradient:
                 return convolution.convolve(x, weight.to(x), bias, epilogue)
             if weight.shape[-1] == 3:
@@ -93,14 +85,14 @@ class CpuBackend(TorchBackend):
 class FusedBackend(CpuBackend):
     """``backend="fused"``: the whole filter is one kernel, and tiles run on threads."""
 
-    def supports(self, settings: Filter, stacks: GroupShape) -> bool:
+    def supports(self, settings: Filter, shape: GroupShape) -> bool:
         if settings.twin is None or settings.basis is not None:
             return False
         return not (
             self.needs_gradient and (self.basis_gradient or settings.twin.name == "adaptive")
         )
 
-    def fallback(self) -> Backend:
+    def fallback(self) -> TorchBackend:
         return CpuBackend(self.needs_gradient, self.basis_gradient, self.recompute, self.stack_axis)
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
@@ -112,11 +104,13 @@ class FusedBackend(CpuBackend):
 
         return backward.adjoint(settings)
 
-    def run(self, job: Callable[[Tile], T], whole: Tile, most: int) -> Iterator[tuple[Tile, T]]:
+    def run(
+        self, job: Callable[[Tile], T], whole: Tile, max_groups: int
+    ) -> Iterator[tuple[Tile, T]]:
         return tiling.on_threads(job, whole.split(FUSED_GROUPS, LANES))
 
 
 def _has_bfloat16() -> bool:
-    """Whether the processor multiplies in bfloat16 itself, and the user allows that."""
+    """Whether the processor has bfloat16 instructions, and the user allows that."""
     wanted = os.environ.get("TORCH_HOSVD_BFLOAT16") != "0"
     return wanted and torch.backends.mkldnn.is_available() and torch.cpu._is_avx512_bf16_supported()

@@ -1,4 +1,4 @@
-"""numba's cache of machine code, made so that no fault of the disk can stop a kernel."""
+"""numba's cache of machine code, changed so that no disk error can stop a kernel from running."""
 
 import logging
 import pickle
@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 _UNSAVED = "They cannot be kept for the next run: set NUMBA_CACHE_DIR to a folder with room."
 
 
-class _Sealed(caching.CompileResultCacheImpl):
+class _Checksummed(caching.CompileResultCacheImpl):
     """Entries with a checksum, since damaged machine code would crash or miscompute."""
 
     def reduce(self, result: Any) -> tuple[int, bytes]:
@@ -29,11 +29,11 @@ class _Sealed(caching.CompileResultCacheImpl):
 class Cache(caching.FunctionCache):
     """An entry that cannot be read is compiled again, and one that cannot be saved is not."""
 
-    _impl_class = _Sealed
+    _impl_class = _Checksummed
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            # numba's own method first imports all of its compiler, which machine code does without.
+            # numba's own method imports its whole compiler, which loading does not need.
             result = self._load_overload(signature, context)
         except Exception:  # unpickling raises errors of every kind
             result = None
@@ -51,7 +51,7 @@ class Cache(caching.FunctionCache):
 
 
 class NoCache(caching.NullCache):
-    """For a read-only install, whose user has no home."""
+    """For a read-only install, where no cache folder is writable either."""
 
     def load_overload(self, signature: Any, context: Any) -> None:
         log.info("Compiling the CPU kernels. %s", _UNSAVED)

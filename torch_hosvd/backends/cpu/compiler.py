@@ -31,7 +31,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep it on disk if anywhere is writable."""
-    # numba notices changes only in the kernel's own file, so the others go into its cached name.
+    # numba notices changes only in the kernel's own file, so a hash of all goes into its name.
     function.__qualname__ += "_" + _fingerprint()
     compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     try:

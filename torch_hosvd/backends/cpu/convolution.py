@@ -9,21 +9,21 @@ from torch import Tensor
 
 from torch_hosvd import threads
 from torch_hosvd.backends.cpu import layers
-from torch_hosvd.backends.cpu.layers import PAIR, ROWS, Sizes
+from torch_hosvd.backends.cpu.layers import PAIR, ROWS, PackedEpilogue, Scratch, Sizes
 from torch_hosvd.backends.cpu.simd import LANES, buffer, floats
 from torch_hosvd.backends.cpu.winograd import PATCH, PLANES, TILE
 from torch_hosvd.ops.convolution import PLAIN, Epilogue
 
-BLOCK = 4 * ROWS  # tiles at a time, whose planes about fill the second cache
-GRADIENT_BLOCK = 32 * ROWS
-JOB = 1 << 22  # products that are worth handing to a thread
+BLOCK = 4 * ROWS  # tiles at a time, whose planes about fill the L2 cache
+GRADIENT_BLOCK = 32 * ROWS  # larger, since each block costs a call to torch
+JOB = 1 << 22  # multiplications in one job of a thread: enough to hide Python's overhead
 
 _NONE = np.zeros(0, np.float32)
 _plane_size = layers.plane_size.py_func
 
 
-def takes(x: Tensor, weight: Tensor, stride: int) -> bool:
-    """Whether the kernels have this convolution."""
+def supports(x: Tensor, weight: Tensor, stride: int) -> bool:
+    """Whether the kernels implement this convolution."""
     known = (weight.shape[-1], stride) in ((1, 1), (2, 2), (3, 1))
     return known and x.dtype == torch.float32 and x.shape[2] % stride == x.shape[3] % stride == 0
 
@@ -37,23 +37,26 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, epilogue: Epilogue 
 
 
 def _run(x: Tensor, weight: Tensor, bias: Tensor | None, epilogue: Epilogue) -> Tensor:
-    s, spread = _sizes(x, weight, BLOCK), 2 if epilogue.pixel_shuffle else 1
-    height, width = x.shape[2:] if s.side == 3 else (s.down * spread, s.across * spread)
-    shape, padded = (len(x), len(weight) // spread**2, height, width), s.outputs // spread**2
+    s, upscale = _sizes(x, weight, BLOCK), 2 if epilogue.pixel_shuffle else 1
+    height, width = x.shape[2:] if s.side == 3 else (s.down * upscale, s.across * upscale)
+    shape, padded = (len(x), len(weight) // upscale**2, height, width), s.outputs // upscale**2
     assert all(y is None or y.shape == shape for y in (epilogue.skip, epilogue.gate))
     offsets = np.zeros((TILE, s.outputs), np.float32)
     offsets[:, : len(weight)] = 0 if bias is None else bias.detach().numpy()
-    images, weights = _flat(x), _arranged(weight, s)
+    images, weights = _flat(x), _packed_weights(weight, s)
     skip, gate = _flat(epilogue.skip), _flat(epilogue.gate)
-    steps = offsets.ravel(), epilogue.pixel_shuffle, skip, np.float32(epilogue.activation), gate
+    slope = np.float32(epilogue.activation)
+    packed = PackedEpilogue(offsets.ravel(), epilogue.pixel_shuffle, skip, slope, gate)
     # Memory that is in use already is much faster to write than new.
     out = skip if len(skip) else gate if len(gate) else floats(len(x) * height * width * padded)
-    tiles, count = len(x) * s.down * s.across, _up(JOB // len(weights) + 1, BLOCK)
+    tiles, count = len(x) * s.down * s.across, _round_up(JOB // len(weights) + 1, BLOCK)
 
     def work(starts: Iterator[int]) -> None:
-        space = _space(s)
+        scratch = _scratch(s)
         for start in starts:
-            layers.convolve(images, weights, s, steps, out, space, start, min(start + count, tiles))
+            layers.convolve(
+                images, weights, s, packed, out, scratch, start, min(start + count, tiles)
+            )
 
     threads.share(work, range(0, tiles, count))
     # Not a view, which autograd would forbid an epilogue to overwrite.
@@ -61,11 +64,11 @@ def _run(x: Tensor, weight: Tensor, bias: Tensor | None, epilogue: Epilogue) -> 
     return x.new_empty(0).set_(torch.from_numpy(out).untyped_storage(), 0, shape, strides)
 
 
-def _arranged(weight: Tensor, s: Sizes) -> np.ndarray:
+def _packed_weights(weight: Tensor, s: Sizes) -> np.ndarray:
     planes, terms = (PLANES, s.inputs) if s.side == 3 else (1, s.depth)
     out = floats(planes * _plane_size(terms, s.breadth))
     work = floats(9 * s.inputs * PAIR), floats(PLANES * LANES)
-    layers.arrange(weight.detach().flatten(2).contiguous().numpy(), s, out, work)
+    layers.pack_weights(weight.detach().flatten(2).contiguous().numpy(), s, out, *work)
     return out
 
 
@@ -86,51 +89,48 @@ class Differentiable(torch.autograd.Function):
         gradient = gradient.contiguous(memory_format=torch.channels_last)
         return (
             convolve(gradient, weight.transpose(0, 1).flip(2, 3), None) if wanted[0] else None,
-            _of_weights(x, weight, gradient) if wanted[1] else None,
+            _weight_gradient(x, weight, gradient) if wanted[1] else None,
             gradient.permute(0, 2, 3, 1).sum((0, 1, 2)) if wanted[2] else None,
         )
 
 
-def _of_weights(x: Tensor, weight: Tensor, gradient: Tensor) -> Tensor:
-    """In each plane, their gradient is a product of the images and the results' gradient."""
+def _weight_gradient(x: Tensor, weight: Tensor, gradient: Tensor) -> Tensor:
+    """In each plane, the weights' gradient is a product of the images and the results' gradient."""
     s = _sizes(x, weight, GRADIENT_BLOCK)._replace(outputs=len(weight))
-    space, tiles, images = _space(s), len(x) * s.down * s.across, (_flat(x), _flat(gradient))
-    total = x.new_zeros(PLANES, s.inputs, _up(s.outputs, LANES))
+    scratch, tiles, images = _scratch(s), len(x) * s.down * s.across, (_flat(x), _flat(gradient))
+    total = x.new_zeros(PLANES, s.inputs, _round_up(s.outputs, LANES))
     for start in range(0, tiles, s.block):
         count = min(s.block, tiles - start)
-        layers.to_planes(*images, s, (start, start + count), space)
+        layers.to_planes(*images, s, (start, start + count), scratch)
         before, after = (
             torch.from_numpy(planes).as_strided(
                 (PLANES, count, n), (_plane_size(s.block, row), row, 1)
             )
-            for planes, row, n in zip(space, (s.depth, s.breadth), total.shape[1:], strict=False)
+            for planes, row, n in zip(scratch, (s.depth, s.breadth), total.shape[1:], strict=False)
         )
         total.baddbmm_(before.mT, after)
     out = x.new_empty(3, 3, *total.shape[1:])
-    layers.to_filters(total.view(-1).numpy(), total[0].numel(), out.view(-1).numpy(), space[3])
+    layers.to_filters(total.view(-1).numpy(), total[0].numel(), out.view(-1).numpy(), scratch.work)
     return out.permute(3, 2, 0, 1)[: s.outputs].contiguous()
 
 
 def _sizes(x: Tensor, weight: Tensor, block: int) -> Sizes:
     (height, width), (outputs, inputs, side) = x.shape[2:], weight.shape[:3]
     down, across = (-(-n // TILE) if side == 3 else n // side for n in (height, width))
-    depth = _up(inputs, LANES) if side == 3 else side**2 * inputs
-    own = down, across, depth, _up(outputs, PAIR), block
-    return Sizes(height, width, inputs, _up(outputs, LANES), side, *own)
+    depth = _round_up(inputs, LANES) if side == 3 else side**2 * inputs
+    tiling = down, across, depth, _round_up(outputs, PAIR), block
+    return Sizes(height, width, inputs, _round_up(outputs, LANES), side, *tiling)
 
 
-def _space(s: Sizes) -> tuple[np.ndarray, ...]:
-    """A block's planes before and after the product, a tile's pixels, and a transform's work.
-
-    Zeros keep the unused rows of a product from being slow numbers.
-    """
+def _scratch(s: Sizes) -> Scratch:
+    """The planes start as zeros, since denormal garbage in their unused rows would slow the product."""
     planes = PLANES if s.side == 3 else 1
     before, after = (planes * _plane_size(s.block, n) + LANES for n in (s.depth, s.breadth))
     pixels = buffer(PATCH**2 * max(s.inputs, s.outputs) // LANES + 2)
-    return buffer(before // LANES), floats(after), pixels, floats(PLANES * LANES)
+    return Scratch(buffer(before // LANES), floats(after), pixels, floats(PLANES * LANES))
 
 
-def _up(count: int, multiple: int) -> int:
+def _round_up(count: int, multiple: int) -> int:
     return count + -count % multiple
 
 

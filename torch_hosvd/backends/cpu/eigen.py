@@ -25,7 +25,7 @@ from torch_hosvd.backends.cpu.simd import (
     where,
 )
 
-# An off-diagonal entry counts as zero below this share of its lesser neighbour on the diagonal.
+# An off-diagonal entry counts as zero below this fraction of its smaller diagonal neighbour.
 TOLERANCE = 1e-3
 
 
@@ -139,12 +139,12 @@ def _tridiagonalise(
         store(beta, k, b)
         store(a, k * n + k + 1, head + norm)
         _times_reflector(a, a, n, k, w)
-        along = splat(0)
+        projection = splat(0)
         for j in range(k + 1, n):
-            along += load(w, j) * load(a, k * n + j)
-        along = along * b * 0.5
+            projection += load(w, j) * load(a, k * n + j)
+        projection = projection * b * 0.5
         for j in range(k + 1, n):
-            store(w, j, (load(w, j) - along * load(a, k * n + j)) * b)
+            store(w, j, (load(w, j) - projection * load(a, k * n + j)) * b)
         for i in range(k + 1, n):
             v_i, w_i = load(a, k * n + i), load(w, i)
             for j in range(k + 1, n):
@@ -173,15 +173,17 @@ def _accumulate(a: np.ndarray, n: int, beta: np.ndarray, w: np.ndarray, rows: np
 @device_function
 def _diagonalise(d: np.ndarray, e: np.ndarray, n: int, tolerance: float, rows: np.ndarray) -> None:
     last = n - 1
+    # A few sweeps per eigenvalue suffice; the limit ensures an end. The matrix has a trace of 1, so the
+    # absolute thresholds here only keep rounding errors and underflow out of the divisions.
     for _ in range(8 * n):
-        # Each lane aims at its own lowest entry that is left, and does not wait for the others.
+        # Each lane takes its shift from its last unconverged 2×2 block, regardless of the others.
         top, bottom, between = load(d, last), load(d, last), splat(0)
         for i in range(last):
             d0, d1, off = load(d, i), load(d, i + 1), load(e, i)
-            left = absolute(off) > minimum(absolute(d0), absolute(d1)) * tolerance + 1e-9
-            store(e, i, where(left, off, 0))
-            top, bottom = where(left, d0, top), where(left, d1, bottom)
-            between = where(left, off, between)
+            unconverged = absolute(off) > minimum(absolute(d0), absolute(d1)) * tolerance + 1e-9
+            store(e, i, where(unconverged, off, 0))
+            top, bottom = where(unconverged, d0, top), where(unconverged, d1, bottom)
+            between = where(unconverged, off, between)
         while last > 0 and not any_lane(absolute(load(e, last - 1)) > 0):
             last -= 1
         if last == 0:
@@ -219,6 +221,7 @@ def _sweep(
 
 @device_function
 def _order(d: np.ndarray, n: int, rows: np.ndarray, ranks: np.ndarray, out: np.ndarray) -> None:
+    """Sort ``rows`` by falling ``d``. A rank counts other entries, so even with NaN it is below ``n``."""
     for i in range(n):
         value, rank = load(d, i), splat(0)
         for j in range(i):

@@ -1,6 +1,6 @@
 """Gather, decompose, shrink, invert and aggregate, for one vector of groups at a time, in cache.
 
-A stack is laid out as ``(C, p, p, K)`` vectors, with ``K`` the largest group among the lanes.
+A group tensor is laid out as ``(C, p, p, K)`` vectors, with ``K`` the largest group among the lanes.
 """
 
 from typing import NamedTuple
@@ -11,20 +11,10 @@ import torch
 from torch_hosvd.backends.cpu import eigen, learned
 from torch_hosvd.backends.cpu.compiler import device_function, kernel
 from torch_hosvd.backends.cpu.eigen import eigenvectors
-from torch_hosvd.backends.cpu.patches import flat_with_slack, gather, scatter_add, spread
+from torch_hosvd.backends.cpu.patches import coverage, flat_with_slack, gather, scatter_add
 from torch_hosvd.backends.cpu.products import cycle_product, gram
 from torch_hosvd.backends.cpu.rules import Rule, shrink
-from torch_hosvd.backends.cpu.simd import (
-    LANES,
-    Vector,
-    buffer,
-    load,
-    maximum,
-    minimum,
-    splat,
-    store,
-    where,
-)
+from torch_hosvd.backends.cpu.simd import LANES, Vector, buffer, clamp, load, splat, store, where
 from torch_hosvd.backends.protocol import Crop, Filter
 from torch_hosvd.tiling import Sums
 
@@ -35,7 +25,7 @@ class Packed(NamedTuple):
     rule: Rule
     patch_size: int
     window: np.ndarray  # each row padded with zeros to a multiple of eight
-    priors: tuple  # a Gram matrix, perhaps empty, for each mode of a stack
+    priors: tuple  # a Gram matrix, perhaps empty, for each mode
     max_mean: np.float32
     tolerance: np.float32
 
@@ -49,7 +39,7 @@ class Images(NamedTuple):
     channels: int
     height: int
     width: int
-    levelled: bool  # whether any level differs from 1
+    has_levels: bool  # whether any level differs from 1
 
 
 class Members(NamedTuple):
@@ -57,23 +47,25 @@ class Members(NamedTuple):
 
     positions: np.ndarray  # (B, G, K)
     counts: np.ndarray  # of real members
-    order: np.ndarray  # by count: like sizes together have less padding to carry
+    order: np.ndarray  # by count, since groups of similar size need less padding in a vector
     levels: np.ndarray  # (B, G, C)
-    context: np.ndarray  # (B, G, C·N)
+    conditioning: np.ndarray  # (B, G, C·N)
 
 
 class Scratch(NamedTuple):
     """The memory that one vector of groups works in. Kernels allocate none."""
 
-    stacks: tuple  # the noisy one, the pilot's and a spare
+    noisy: np.ndarray  # a group tensor, as are the next two
+    pilot: np.ndarray
+    spare: np.ndarray
     factors: tuple
     matrix: np.ndarray
     for_eigen: np.ndarray
     for_rule: learned.Work
     counts: np.ndarray
     levels: np.ndarray
-    context: np.ndarray
-    centres: np.ndarray  # what was taken off each channel
+    conditioning: np.ndarray
+    centres: np.ndarray  # what was subtracted from each channel
     weights: np.ndarray
     positions: np.ndarray  # (K, LANES)
 
@@ -112,17 +104,16 @@ def prepare(crop: Crop, p: int) -> tuple[Images, Members, Scratch]:
     size = crop.groups.positions.shape[-1]
     noisy = flat_with_slack(crop.noisy)
     pilot = noisy if crop.pilot is None else flat_with_slack(crop.pilot)
-    guided, levelled = crop.pilot is not None, crop.level is not None
+    guided, has_levels = crop.pilot is not None, crop.level is not None
     counts = crop.groups.mask.numpy().sum(-1)
-    context = np.zeros(0) if crop.context is None else crop.context.detach().numpy()
+    conditioning = np.zeros(0) if crop.conditioning is None else crop.conditioning.detach().numpy()
+    conditioning = conditioning.reshape(*counts.shape, conditioning.size // counts.size)
     members = Members(
         positions=np.ascontiguousarray(crop.groups.positions.numpy()),
         counts=counts,
         order=np.argsort(counts, axis=1, kind="stable"),
         levels=np.ones((*counts.shape, channels), np.float32),
-        context=np.array(
-            context.reshape(*counts.shape, context.size // counts.size), np.float32, order="C"
-        ),
+        conditioning=np.array(conditioning, np.float32, order="C"),
     )
     last = (height - p) * width + width - p
     low, high = members.positions.min(), members.positions.max()
@@ -133,21 +124,23 @@ def prepare(crop: Crop, p: int) -> tuple[Images, Members, Scratch]:
         )
     if crop.level is not None:
         members.levels[...] = crop.level.detach().numpy()
-    largest, stack = max(channels, p, size), (channels * p * p + 8) * size
+    largest, tensor_size = max(channels, p, size), (channels * p * p + 8) * size
     scratch = Scratch(
-        stacks=(buffer(stack), buffer(stack), buffer(stack)),
+        noisy=buffer(tensor_size),
+        pilot=buffer(tensor_size),
+        spare=buffer(tensor_size),
         factors=tuple(buffer(n * n) for n in (channels, p, p, size)),
         matrix=buffer(largest**2),
         for_eigen=eigen.workspace(largest),
         for_rule=learned.workspace(p * p, size),
         counts=buffer(1),
         levels=buffer(channels),
-        context=buffer(members.context.shape[2]),
+        conditioning=buffer(members.conditioning.shape[2]),
         centres=buffer(channels),
         weights=buffer(size),
         positions=np.empty((size, LANES), np.int64),
     )
-    return Images(noisy, pilot, guided, channels, height, width, levelled), members, scratch
+    return Images(noisy, pilot, guided, channels, height, width, has_levels), members, scratch
 
 
 def filter_groups(crop: Crop, settings: Packed) -> Sums:
@@ -175,27 +168,26 @@ def _filter(
     for image in range(len(members.positions)):
         for first in range(0, groups, LANES):
             size = fill_lanes(images, members, image, first, settings, scratch)
-            sizes, flat = (images.channels, p, p, size), (images.channels, p * p, size)
-            core, pilot, spare = decompose(sizes, images.guided, settings, scratch)
-            lanes = (scratch.counts, scratch.context, scratch.weights, scratch.for_rule)
-            shrink(settings.rule, core, pilot, images.guided, flat, *lanes)
-            change, _ = transform(core, spare, sizes, np.bool_(False), scratch)
-            if images.levelled:
-                scale_channels(change, flat, scratch.levels)
+            sizes = images.channels, p, p, size
+            cores, spare = decompose(sizes, images.guided, settings, scratch)
+            shrink(settings.rule, cores, scratch.weights, scratch.for_rule)
+            change, _ = transform(cores.noisy, spare, sizes, np.bool_(False), scratch)
+            if images.has_levels:
+                _scale_channels(change, cores.shape, scratch.levels)
             drop_padding(scratch.weights, size, scratch.counts, groups - first)
             scatter_group(change, images, sizes, window, scratch, out.change[image])
             for k in range(size):
                 for lane in range(LANES):
                     corner = (p - 1) * (width + 1) + positions[k, lane]
                     out.corners[image, corner] += scratch.weights[k * LANES + lane]
-        spread(out.corners[image], window, p, width, out.weight[image])
+        coverage(out.corners[image], window, p, width, out.weight[image])
 
 
 @device_function
 def fill_lanes(
     images: Images, members: Members, image: int, first: int, settings: Packed, scratch: Scratch
 ) -> int:
-    """Gather and normalise the stacks of the groups from ``first`` on, and return their ``K``."""
+    """Gather and normalise the tensors of the groups from ``first`` on, and return their ``K``."""
     p, order = settings.patch_size, members.order[image]
     last = min(first + LANES, len(order)) - 1
     size = members.counts[image, order[last]]
@@ -204,33 +196,26 @@ def fill_lanes(
         scratch.counts[lane] = members.counts[image, group]
         for c in range(images.channels):
             scratch.levels[c * LANES + lane] = members.levels[image, group, c]
-        for n in range(members.context.shape[2]):
-            scratch.context[n * LANES + lane] = members.context[image, group, n]
+        for n in range(members.conditioning.shape[2]):
+            scratch.conditioning[n * LANES + lane] = members.conditioning[image, group, n]
         for k in range(size):
             scratch.positions[k, lane] = members.positions[image, group, k]
-    gather_stack(images.noisy[image], images, images.channels, p, size, scratch, scratch.stacks[0])
+    sizes = images.channels, p, p, size
+    gather_group(images.noisy[image], images, sizes, scratch, scratch.noisy)
     if images.guided:
-        gather_stack(
-            images.pilot[image], images, images.channels, p, size, scratch, scratch.stacks[1]
-        )
+        gather_group(images.pilot[image], images, sizes, scratch, scratch.pilot)
     _normalise((images.channels, p * p, size), images.guided, settings.max_mean, scratch)
     return size
 
 
 @device_function
-def gather_stack(
-    pixels: np.ndarray,
-    images: Images,
-    channels: int,
-    p: int,
-    size: int,
-    scratch: Scratch,
-    out: np.ndarray,
+def gather_group(
+    pixels: np.ndarray, images: Images, sizes: tuple, scratch: Scratch, out: np.ndarray
 ) -> None:
     """Gather the lanes' members from ``pixels``, which are as wide and high as ``images``."""
-    strides = (images.height * images.width, images.width)
+    strides, size = (images.height * images.width, images.width), sizes[3]
     for k in range(size):
-        gather(pixels, scratch.positions[k], (channels, p, p), strides, out[k * LANES :], size)
+        gather(pixels, scratch.positions[k], sizes[:3], strides, out[k * LANES :], size)
 
 
 @device_function
@@ -254,34 +239,24 @@ def scatter_group(
 
 @device_function
 def decompose(sizes: tuple, guided: bool, settings: Packed, scratch: Scratch) -> tuple:
-    """Find the factors. Return the buffers that hold the core and the pilot's, and a spare one."""
-    noisy, pilot, spare = scratch.stacks
-    total, matrix, forwards = (
-        sizes[0] * sizes[1] * sizes[2] * sizes[3],
-        scratch.matrix,
-        np.bool_(True),
-    )
+    """Find the factors of tensors of ``(C, p, p, K)``. Return their ``Cores``, and the free buffer."""
+    noisy, pilot, spare = scratch.noisy, scratch.pilot, scratch.spare
+    total, forwards = sizes[0] * sizes[1] * sizes[2] * sizes[3], np.bool_(True)
+    matrix, tolerance, ordered = scratch.matrix, settings.tolerance, settings.rule.needs_order
     for mode in range(4):  # transforming one mode changes no other mode's Gram matrix
         n, factor = sizes[mode], scratch.factors[mode]
         if n > 1:
             gram(pilot if guided else noisy, n, total // n, matrix)
             real = load(scratch.counts, 0) if mode == 3 else splat(n)
             _add_prior(matrix, n, real, settings.priors[mode])
-            eigenvectors(
-                matrix,
-                n,
-                real,
-                settings.tolerance,
-                settings.rule.needs_order,
-                factor,
-                scratch.for_eigen,
-            )
+            eigenvectors(matrix, n, real, tolerance, ordered, factor, scratch.for_eigen)
             cycle_product(noisy, n, total // n, factor, forwards, spare, matrix)
             noisy, spare = spare, noisy
             if guided:
                 cycle_product(pilot, n, total // n, factor, forwards, spare, matrix)
                 pilot, spare = spare, pilot
-    return noisy, pilot if guided else noisy, spare
+    shape, pilot = (sizes[0], sizes[1] * sizes[2], sizes[3]), pilot if guided else noisy
+    return learned.Cores(noisy, pilot, guided, shape, scratch.counts, scratch.conditioning), spare
 
 
 @device_function
@@ -299,12 +274,12 @@ def transform(
 
 
 @device_function
-def scale_channels(stack: np.ndarray, shape: tuple, levels: np.ndarray) -> None:
+def _scale_channels(x: np.ndarray, shape: tuple, levels: np.ndarray) -> None:
     """Multiply each channel by its level."""
     channels, area, size = shape
     for c in range(channels):
         for i in range(c * area * size, (c + 1) * area * size):
-            store(stack, i, load(stack, i) * load(levels, c))
+            store(x, i, load(x, i) * load(levels, c))
 
 
 @device_function
@@ -321,35 +296,32 @@ def _add_prior(matrix: np.ndarray, n: int, count: Vector, prior: np.ndarray) -> 
     side = int(np.sqrt(len(prior)))
     for i in range(min(n, side)):
         for j in range(i + 1):
-            store(
-                matrix,
-                i * n + j,
-                load(matrix, i * n + j) + where(count > i, prior[i * side + j], 0),
-            )
+            added = where(count > i, prior[i * side + j], 0)
+            store(matrix, i * n + j, load(matrix, i * n + j) + added)
 
 
 @device_function
 def _normalise(shape: tuple, guided: bool, max_mean: float, scratch: Scratch) -> None:
-    """Take out the guide's mean down to ``max_mean``, divide by the level, and zero the padding."""
+    """Subtract the guide's mean beyond ``max_mean``, divide by the level, and zero the padding."""
     channels, area, size = shape
-    stack, pilot, scales = scratch.stacks[0], scratch.stacks[1], scratch.weights
-    guide, count = pilot if guided else stack, load(scratch.counts, 0)
+    noisy, pilot, scales = scratch.noisy, scratch.pilot, scratch.weights
+    guide, count = pilot if guided else noisy, load(scratch.counts, 0)
     for c in range(channels):
         inverse = 1 / load(scratch.levels, c)
         for k in range(size):
             store(scales, k, where(count > k, inverse, 0))
-        origin, total = load(guide, c * area * size), splat(0)  # keeps a flat stack's mean exact
+        origin, total = load(guide, c * area * size), splat(0)  # keeps a flat group's mean exact
         for place in range(c * area, c * area + area):
             part = splat(0)
             for k in range(size):
                 part += (load(guide, place * size + k) - origin) * load(scales, k)
             total += part
         mean = origin + total / (count * inverse * area)
-        centre = mean - minimum(maximum(mean, -max_mean), max_mean)
+        centre = mean - clamp(mean, -max_mean, max_mean)
         store(scratch.centres, c, centre)
         for place in range(c * area, c * area + area):
             for k in range(size):
                 i = place * size + k
-                store(stack, i, (load(stack, i) - centre) * load(scales, k))
+                store(noisy, i, (load(noisy, i) - centre) * load(scales, k))
                 if guided:
                     store(pilot, i, (load(pilot, i) - centre) * load(scales, k))

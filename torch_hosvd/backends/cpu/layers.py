@@ -20,7 +20,7 @@ Tiles = tuple[int, int]  # the first, and the one after the last
 
 
 class Sizes(NamedTuple):
-    """Those of one convolution.
+    """The sizes of one convolution.
 
     Attributes:
         height, width, inputs: Of the images.
@@ -43,9 +43,28 @@ class Sizes(NamedTuple):
     block: int
 
 
+class PackedEpilogue(NamedTuple):
+    """The bias, repeated for a row of a tile, and an ``Epilogue``. An absent array is empty."""
+
+    bias: np.ndarray
+    pixel_shuffle: bool
+    skip: np.ndarray
+    slope: np.float32
+    gate: np.ndarray
+
+
+class Scratch(NamedTuple):
+    """The memory that one thread works in."""
+
+    before: np.ndarray  # a block's planes before the product
+    after: np.ndarray
+    pixels: np.ndarray  # of one tile
+    work: np.ndarray  # for Winograd's transforms
+
+
 @inlined
 def plane_size(tiles: int, floats: int) -> int:
-    """The floats from plane to plane: an odd number of cache lines, so that they share no set."""
+    """The floats from plane to plane: an odd number of cache lines, to avoid cache set conflicts."""
     return (tiles * floats + 15) // 32 * 32 + 16
 
 
@@ -56,7 +75,7 @@ def _place(tile: int, s: Sizes) -> tuple[int, int, int]:
 
 @inlined
 def _copy(x: np.ndarray, start: int, count: int, out: np.ndarray, at: int) -> None:
-    """Copy floats, perhaps with some of those that follow them."""
+    """Copy ``count`` floats, rounded up to whole vectors where ``x`` is long enough."""
     if start + count + LANES <= len(x):
         for i in range(0, count, LANES):
             store_at(out, at + i, load_at(x, start + i))
@@ -66,7 +85,7 @@ def _copy(x: np.ndarray, start: int, count: int, out: np.ndarray, at: int) -> No
 
 
 @device_function
-def _square(
+def _tile_pixels(
     x: np.ndarray, features: int, s: Sizes, tile: int, margin: int, spare: np.ndarray
 ) -> tuple[np.ndarray, winograd.Grid]:
     """A tile's pixels and a margin: in the image itself, or at its edge in a copy padded with zeros."""
@@ -88,16 +107,16 @@ def _square(
 
 
 @device_function
-def _read_tiles(x: np.ndarray, s: Sizes, tiles: Tiles, planes: np.ndarray, work: tuple) -> None:
+def _read_tiles(x: np.ndarray, s: Sizes, tiles: Tiles, scratch: Scratch) -> None:
     gap = plane_size(s.block, s.depth)
     for t in range(tiles[1] - tiles[0]):
-        pixels, grid = _square(x, s.inputs, s, tiles[0] + t, 1, work[0])
+        pixels, grid = _tile_pixels(x, s.inputs, s, tiles[0] + t, 1, scratch.pixels)
         target = t * s.depth, PATCH * gap, gap
-        winograd.patch_to_planes(pixels, grid, planes, target, s.inputs, work[1])
+        winograd.patch_to_planes(pixels, grid, scratch.before, target, s.inputs, scratch.work)
 
 
 @device_function
-def _read_places(x: np.ndarray, s: Sizes, tiles: Tiles, plane: np.ndarray) -> None:
+def _read_pixels(x: np.ndarray, s: Sizes, tiles: Tiles, plane: np.ndarray) -> None:
     if s.side == 1:
         _copy(x, tiles[0] * s.inputs, (tiles[1] - tiles[0]) * s.inputs, plane, 0)
         return
@@ -151,21 +170,19 @@ def _multiply(
         for j in range(0, s.breadth, PAIR):
             at = p * plane_size(terms, s.breadth) + j * terms
             for t in range(0, count, ROWS):
-                _block(
-                    before,
-                    start + t * s.depth,
-                    s,
-                    terms,
-                    weights,
-                    at,
-                    after,
-                    to + t * s.breadth + j,
-                )
+                source, target = start + t * s.depth, to + t * s.breadth + j
+                _block(before, source, s, terms, weights, at, after, target)
 
 
 @inlined
-def _end(
-    x: np.ndarray, start: int, count: int, first: int, epilogue: tuple, out: np.ndarray, at: int
+def _write_run(
+    x: np.ndarray,
+    start: int,
+    count: int,
+    first: int,
+    epilogue: PackedEpilogue,
+    out: np.ndarray,
+    at: int,
 ) -> None:
     """Write a run of results with their epilogue. ``first`` is where their bias starts."""
     bias, _, skip, slope, gate = epilogue
@@ -179,28 +196,30 @@ def _end(
 
 @device_function
 def _write_tiles(
-    planes: np.ndarray, s: Sizes, tiles: Tiles, epilogue: tuple, out: np.ndarray, work: tuple
+    scratch: Scratch, s: Sizes, tiles: Tiles, epilogue: PackedEpilogue, out: np.ndarray
 ) -> None:
-    gap, n = plane_size(s.block, s.breadth), s.outputs
+    gap, n, pixels = plane_size(s.block, s.breadth), s.outputs, scratch.pixels
     for t in range(tiles[1] - tiles[0]):
         image, top, left = _place(tiles[0] + t, s)
         source = t * s.breadth, PATCH * gap, gap
-        winograd.planes_to_result(planes, source, work[0], (0, TILE * n, n), n, work[1])
+        winograd.planes_to_result(scratch.after, source, pixels, (0, TILE * n, n), n, scratch.work)
         for i in range(min(TILE, s.height - TILE * top)):
             at = ((image * s.height + TILE * top + i) * s.width + TILE * left) * n
-            _end(work[0], i * TILE * n, min(TILE, s.width - TILE * left) * n, 0, epilogue, out, at)
+            _write_run(
+                pixels, i * TILE * n, min(TILE, s.width - TILE * left) * n, 0, epilogue, out, at
+            )
 
 
 @device_function
-def _write_places(
-    plane: np.ndarray, s: Sizes, tiles: Tiles, epilogue: tuple, out: np.ndarray
+def _write_pixels(
+    plane: np.ndarray, s: Sizes, tiles: Tiles, epilogue: PackedEpilogue, out: np.ndarray
 ) -> None:
-    (row, left), rows = divmod(tiles[0], s.across), 2 if epilogue[1] else 1
+    (row, left), rows = divmod(tiles[0], s.across), 2 if epilogue.pixel_shuffle else 1
     run = s.outputs // rows
     for t in range(tiles[1] - tiles[0]):
         for i in range(rows):
             at = ((rows * row + i) * s.across + left) * run
-            _end(plane, t * s.breadth + i * run, run, i * run, epilogue, out, at)
+            _write_run(plane, t * s.breadth + i * run, run, i * run, epilogue, out, at)
         row, left = (row, left + 1) if left + 1 < s.across else (row + 1, 0)
 
 
@@ -209,33 +228,34 @@ def convolve(
     x: np.ndarray,
     weights: np.ndarray,
     s: Sizes,
-    epilogue: tuple,
+    epilogue: PackedEpilogue,
     out: np.ndarray,
-    space: tuple,
+    scratch: Scratch,
     first: int,
     last: int,
 ) -> None:
-    """Compute a range of tiles. ``epilogue`` is the bias for a row, then an ``Epilogue``'s fields."""
-    before, after, work = space[0], space[1], space[2:]
+    """Compute the tiles from ``first`` up to ``last``."""
     for start in range(first, last, s.block):
         tiles = start, min(start + s.block, last)
         if s.side == 3:
-            _read_tiles(x, s, tiles, before, work)
+            _read_tiles(x, s, tiles, scratch)
         else:
-            _read_places(x, s, tiles, before)
-        _multiply(before, s, tiles[1] - start, weights, after)
+            _read_pixels(x, s, tiles, scratch.before)
+        _multiply(scratch.before, s, tiles[1] - start, weights, scratch.after)
         if s.side == 3:
-            _write_tiles(after, s, tiles, epilogue, out, work)
+            _write_tiles(scratch, s, tiles, epilogue, out)
         else:
-            _write_places(after, s, tiles, epilogue, out)
+            _write_pixels(scratch.after, s, tiles, epilogue, out)
 
 
 @kernel
-def arrange(weight: np.ndarray, s: Sizes, out: np.ndarray, work: tuple) -> None:
+def pack_weights(
+    weight: np.ndarray, s: Sizes, out: np.ndarray, filters: np.ndarray, work: np.ndarray
+) -> None:
     """Lay ``(outputs, inputs, side²)`` out by plane, pair of vectors of outputs, and term."""
     taps, gap = weight.shape[2], plane_size(s.inputs, s.breadth)
     for j in range(0, s.breadth, PAIR):
-        target = work[0] if s.side == 3 else out[j * taps * s.inputs :]
+        target = filters if s.side == 3 else out[j * taps * s.inputs :]
         for lane in range(PAIR):
             for k in range(s.inputs):
                 for tap in range(taps):
@@ -244,18 +264,20 @@ def arrange(weight: np.ndarray, s: Sizes, out: np.ndarray, work: tuple) -> None:
         if s.side == 3:
             count = s.inputs * PAIR
             grid = j * s.inputs, PATCH * gap, gap
-            winograd.filter_to_planes(target, (0, 3 * count, count), out, grid, count, work[1])
+            winograd.filter_to_planes(target, (0, 3 * count, count), out, grid, count, work)
 
 
 @kernel
-def to_planes(x: np.ndarray, gradient: np.ndarray, s: Sizes, tiles: Tiles, space: tuple) -> None:
+def to_planes(
+    x: np.ndarray, gradient: np.ndarray, s: Sizes, tiles: Tiles, scratch: Scratch
+) -> None:
     """Take a block of tiles of the images, and of the results' gradient, to Winograd's planes."""
-    gap, work = plane_size(s.block, s.breadth), space[2:]
-    _read_tiles(x, s, tiles, space[0], work)
+    gap = plane_size(s.block, s.breadth)
+    _read_tiles(x, s, tiles, scratch)
     for t in range(tiles[1] - tiles[0]):
-        pixels, grid = _square(gradient, s.outputs, s, tiles[0] + t, 0, work[0])
+        pixels, grid = _tile_pixels(gradient, s.outputs, s, tiles[0] + t, 0, scratch.pixels)
         target = t * s.breadth, PATCH * gap, gap
-        winograd.gradient_to_planes(pixels, grid, space[1], target, s.outputs, work[1])
+        winograd.gradient_to_planes(pixels, grid, scratch.after, target, s.outputs, scratch.work)
 
 
 @kernel

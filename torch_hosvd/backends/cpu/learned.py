@@ -12,6 +12,7 @@ from torch_hosvd.backends.cpu.simd import (
     LANES,
     Vector,
     buffer,
+    clamp,
     exponent,
     load,
     mantissa,
@@ -29,8 +30,8 @@ _SERIES = tuple(
     .convert(kind=np.polynomial.Polynomial)
     .coef.astype(np.float32)
 )
-# Where things lie in one kind of channel's numbers. Inputs are padded to four energies. After the
-# places' embeddings come the ranks', the ranks' weights, and the places' for each feature of context.
+# Offsets into the packed parameters of one kind of channel. Inputs are padded to four energies. BY_PLACE
+# is followed by the ranks' embeddings, the ranks' weights, and each conditioning feature's embeddings.
 OUTPUTS, OFFSETS, GREY = 16 * UNITS, 18 * UNITS, 18 * UNITS + 2
 RANKS, BY_PLACE = 19 * UNITS + 2, 19 * UNITS + 3
 
@@ -38,34 +39,36 @@ RANKS, BY_PLACE = 19 * UNITS + 2, 19 * UNITS + 3
 def pack(weights: RuleWeights, rank_weights: Tensor) -> Tensor:
     """Flatten a rule's parameters, and the weights of a group's members, for :func:`learned`."""
     inputs, by_rank, by_place, grey, outputs, offsets, by_context = weights
-    own, lead = inputs[:, :, :-1], inputs[:, :, -1:]
-    gap = own.new_zeros(2, 4, 3 - own.shape[2], UNITS)
-    padded = torch.cat([own, gap, torch.cat([0 * lead[:1], lead[1:]])], dim=2)
+    channel, lead = inputs[:, :, :-1], inputs[:, :, -1:]
+    gap = channel.new_zeros(2, 4, 3 - channel.shape[2], UNITS)
+    padded = torch.cat([channel, gap, torch.cat([0 * lead[:1], lead[1:]])], dim=2)
     ranks = rank_weights.expand(2, -1)
     count = ranks.new_full((2, 1), ranks.shape[1])
-    parts = (
-        padded,
-        outputs.mT,
-        offsets,
-        grey.expand(2, -1),
-        count,
-        by_place,
-        by_rank,
-        ranks,
-        by_context,
-    )
+    layer = padded, outputs.mT, offsets, grey.expand(2, -1)
+    parts = *layer, count, by_place, by_rank, ranks, by_context
     return torch.cat([part.flatten(1).float() for part in parts], dim=1).flatten()
 
 
-class Work(NamedTuple):
-    """What the rule keeps of one channel. Logs come in fours: the last is the leading channel's."""
+class Cores(NamedTuple):
+    """What a rule reads: one vector of groups."""
 
-    along: np.ndarray  # the logs of each place's energies along the stack
-    across: np.ndarray  # of each rank's, across its slice
+    noisy: np.ndarray
+    pilot: np.ndarray  # the same memory as noisy, unless guided
+    guided: bool
+    shape: tuple  # (C, p·p, K)
+    counts: np.ndarray  # each lane's K without padding
+    conditioning: np.ndarray
+
+
+class Work(NamedTuple):
+    """The rule's tables for one channel. Logs come in fours: the last is the leading channel's."""
+
+    along: np.ndarray  # the logs of each place's energies over the members
+    across: np.ndarray  # of each rank's, over its patch
     overall: np.ndarray
     by_rank: np.ndarray  # what each rank adds to each unit
     by_place: np.ndarray  # what the current place adds
-    lead: np.ndarray  # the log of each of the leading channel's own energies
+    lead: np.ndarray  # the log of each of the leading channel's energies
 
 
 def workspace(area: int, size: int) -> Work:
@@ -75,6 +78,7 @@ def workspace(area: int, size: int) -> Work:
 
 @inlined
 def log_rms(energy: Vector) -> Vector:
+    """``½·ln`` of a clamped energy, from the float's exponent and a polynomial in its mantissa."""
     x = minimum(energy, MOST_ENERGY) + LEAST_ENERGY
     m, s = mantissa(x), _SERIES
     square = m * m
@@ -83,25 +87,18 @@ def log_rms(energy: Vector) -> Vector:
 
 
 @device_function
-def learned(
-    numbers: np.ndarray,
-    core: np.ndarray,
-    pilot: np.ndarray,
-    guided: bool,
-    shape: tuple,
-    counts: np.ndarray,
-    context: np.ndarray,
-    work: Work,
-) -> None:
-    """Overwrite the core with its change. The padding's slices must be zero."""
+def learned(parameters: np.ndarray, cores: Cores, work: Work) -> None:
+    """Overwrite the core with its change. The padding must be zero."""
+    core, pilot, guided, shape, counts, conditioning = cores
     channels, area, size = shape
-    features = len(context) // channels
+    features = len(conditioning) // channels
     for c in range(channels):
-        w = numbers[len(numbers) // 2 :] if c else numbers
+        w = parameters[len(parameters) // 2 :] if c else parameters
         a, b = core[c * area * size * LANES :], pilot[c * area * size * LANES :]
-        survey(a, b, area, size, load(counts, 0), c == 0, work)
+        log_mean_energies(a, b, area, size, load(counts, 0), c == 0, work)
         rank_terms(w, shape, work)
-        arguments = (w, a, b, area, size, context[c * features : (c + 1) * features], work)
+        inputs = conditioning[c * features : (c + 1) * features]
+        arguments = w, a, b, area, size, inputs, work
         if guided and c:
             _guided_other(*arguments)
         elif guided:
@@ -119,8 +116,8 @@ def weights_at(w: np.ndarray, area: int) -> int:
 
 
 @inlined
-def context_at(w: np.ndarray, area: int) -> int:
-    """Where the embeddings for the context start."""
+def conditioning_at(w: np.ndarray, area: int) -> int:
+    """Where the embeddings for the conditioning start."""
     return weights_at(w, area) + int(w[RANKS])
 
 
@@ -137,13 +134,13 @@ def rank_terms(w: np.ndarray, shape: tuple, work: Work) -> None:
 
 
 @inlined
-def place_terms(w: np.ndarray, place: int, area: int, context: np.ndarray, work: Work) -> None:
+def place_terms(w: np.ndarray, place: int, area: int, conditioning: np.ndarray, work: Work) -> None:
     """Fill ``work.by_place``."""
-    start = context_at(w, area) + place * UNITS
+    start = conditioning_at(w, area) + place * UNITS
     for u in range(UNITS):
         total = _weigh(work.along, place, w, 1, u) + w[np.uint64(BY_PLACE + place * UNITS + u)]
-        for n in range(len(context) // LANES):
-            total += load(context, n) * w[np.uint64(start + n * area * UNITS + u)]
+        for n in range(len(conditioning) // LANES):
+            total += load(conditioning, n) * w[np.uint64(start + n * area * UNITS + u)]
         store(work.by_place, u, total)
 
 
@@ -156,10 +153,10 @@ def _weigh(logs: np.ndarray, index: int, w: np.ndarray, kind: int, u: int) -> Ve
 
 
 @device_function
-def survey(
+def log_mean_energies(
     a: np.ndarray, b: np.ndarray, area: int, size: int, count: Vector, leading: bool, work: Work
 ) -> None:
-    """The logs of the energies' means along the stack, across each slice, and overall."""
+    """The logs of the energies' means over the members, over each patch, and overall."""
     along, across, overall = work.along, work.across, work.overall
     for k in range(size):
         means = energies(a, b, k, size, area, splat(1 / area))
@@ -201,12 +198,12 @@ def _layer(guided: bool, leading: bool) -> Any:
         b: np.ndarray,
         area: int,
         size: int,
-        context: np.ndarray,
+        conditioning: np.ndarray,
         work: Work,
     ) -> None:
         by_rank, by_place, lead = work.by_rank, work.by_place, work.lead
         for place in range(area):
-            place_terms(w, place, area, context, work)
+            place_terms(w, place, area, conditioning, work)
             for k0 in range(0, size, 2):  # two at a time share each weight's load
                 k1 = min(k0 + 1, size - 1)
                 i0, i1 = place * size + k0, place * size + k1
@@ -218,10 +215,8 @@ def _layer(guided: bool, leading: bool) -> Any:
                     u1 = unit(x1, w, u, load(by_place, u) + load(by_rank, k1 * UNITS + u))
                     g0, g1 = g0 + u0 * w[OUTPUTS + u], g1 + u1 * w[OUTPUTS + u]
                     if guided:
-                        h0, h1 = (
-                            h0 + u0 * w[OUTPUTS + UNITS + u],
-                            h1 + u1 * w[OUTPUTS + UNITS + u],
-                        )
+                        to_h = w[OUTPUTS + UNITS + u]
+                        h0, h1 = h0 + u0 * to_h, h1 + u1 * to_h
                 change0, change1 = change(a, b, i0, g0, h0), change(a, b, i1, g1, h1)
                 store(a, i0, change0)
                 store(a, i1, change1)
@@ -229,10 +224,10 @@ def _layer(guided: bool, leading: bool) -> Any:
     @inlined
     def inputs(a: np.ndarray, b: np.ndarray, lead: np.ndarray, i: int) -> tuple:
         x, y = load(a, i), load(b, i)
-        own = log_rms(y * y)
+        pilot_log = log_rms(y * y)
         if leading:
-            store(lead, i, own)
-        return own, log_rms(x * x), log_rms((x - y) * (x - y)), load(lead, i)
+            store(lead, i, pilot_log)
+        return pilot_log, log_rms(x * x), log_rms((x - y) * (x - y)), load(lead, i)
 
     @inlined
     def unit(x: tuple, w: np.ndarray, u: int, total: Vector) -> Vector:
@@ -245,9 +240,9 @@ def _layer(guided: bool, leading: bool) -> Any:
 
     @inlined
     def change(a: np.ndarray, b: np.ndarray, i: int, g: Vector, h: Vector) -> Vector:
-        total = g * minimum(maximum(load(b, i), -REACH), REACH)
+        total = g * clamp(load(b, i), -REACH, REACH)
         if guided:
-            total += h * minimum(maximum(load(a, i) - load(b, i), -REACH), REACH)
+            total += h * clamp(load(a, i) - load(b, i), -REACH, REACH)
         return total
 
     return run

@@ -1,8 +1,8 @@
 """Nearest patches, one column of references in each lane.
 
 For each offset, squared differences are summed along the rows of a patch once, and shared by all the
-references of a column. A candidate's offset rides in the low bits of its distance, so that keeping
-the nearest takes only minima and maxima.
+references of a column. A candidate's *key* is its distance with the index of its offset, its *label*,
+in the low bits, so that keeping the nearest takes only minima and maxima.
 """
 
 from collections.abc import Sequence
@@ -47,7 +47,7 @@ class Search(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     patch_size: int
-    steps: np.ndarray  # the moves along one axis, nearest first
+    steps: np.ndarray  # the displacements along one axis, nearest first
     offsets: np.ndarray  # what each pair of them adds to a position
     limits: np.ndarray  # (B, rows, columns)
 
@@ -81,9 +81,7 @@ def match(
     shape = (batch, len(rows), len(columns))
     limits = np.full(shape, MAX_DISTANCE, np.float32)
     if limit is not None:
-        np.clip(
-            np.nan_to_num(limit.detach().numpy()).reshape(shape), _MIN_LIMIT, MAX_DISTANCE, limits
-        )
+        limits.flat[:] = np.nan_to_num(limit.detach().numpy()).clip(_MIN_LIMIT, MAX_DISTANCE)
     ranks = np.arange(2 * radius + 1)
     steps = np.where(ranks % 2, -(ranks + 1) // 2, ranks // 2)  # 0, -1, 1, -2, 2, ...
     positions, mask = np.empty((*shape, group_size), np.int64), np.empty((*shape, group_size), bool)
@@ -118,9 +116,7 @@ def _match(search: Search, scratch: Scratch, positions: np.ndarray, mask: np.nda
     keys, nearest, corners = scratch.keys, scratch.nearest, scratch.corners
     strides = (search.strip_shape[1] * search.padded_width, search.padded_width)
     size = positions.shape[3]
-    field = 1
-    while field < len(offsets):  # all ones is no offset's label, and marks an empty place
-        field = 2 * field + 1
+    field = label_field(len(offsets))
     for image in range(len(images)):
         for first in range(0, len(columns), LANES):
             for lane in range(LANES):
@@ -130,7 +126,7 @@ def _match(search: Search, scratch: Scratch, positions: np.ndarray, mask: np.nda
                 for lane in range(LANES):
                     keys[lane] = search.limits[image, r, min(first + lane, len(columns) - 1)]
                 for k in range(size):
-                    store(nearest, r * size + k, tag(load(keys, 0), field, field))
+                    store(nearest, r * size + k, tag(load(keys, 0), field, field))  # empty
             for rank in range(len(search.steps)):
                 _search_row(search, scratch, rank, field, size)
             for r in range(len(rows)):
@@ -145,20 +141,28 @@ def _match(search: Search, scratch: Scratch, positions: np.ndarray, mask: np.nda
 
 @device_function
 def _search_row(search: Search, scratch: Scratch, rank: int, field: int, size: int) -> None:
-    """Offer every reference its candidates ``steps[rank]`` rows away."""
+    """Compare every reference with its candidates that lie ``steps[rank]`` rows away."""
     strip, sums, keys, nearest = scratch.strip, scratch.sums, scratch.keys, scratch.nearest
-    strip_shape, rows, p, steps = search.strip_shape, search.rows, search.patch_size, search.steps
+    rows, p, steps = search.rows, search.patch_size, search.steps
+    channels, height, width = search.strip_shape
     dy, side, radius = steps[rank], len(steps), len(steps) // 2
     begin, end = 0, len(rows)
     while begin < end and rows[begin] + dy < 0:
         begin += 1
-    while begin < end and rows[end - 1] + dy + p > strip_shape[1]:
+    while begin < end and rows[end - 1] + dy + p > height:
         end -= 1
     if begin == end:
         return
     for x in range(0, side, 8):
         for y in range(rows[begin], rows[end - 1] + p):
-            _row_distances(strip, strip_shape, p, y, radius, y + dy, x, sums)
+            distances = no_distances()
+            for c in range(channels):
+                reference, other = (
+                    (c * height + y) * width + radius,
+                    (c * height + y + dy) * width + x,
+                )
+                distances = add_distances(distances, strip, reference, strip, other, p)
+            store_eight(sums, 8 * y, distances)
         for r in range(begin, end):
             worst = r * size + size - 1
             if not any_bits_less(
@@ -172,8 +176,17 @@ def _search_row(search: Search, scratch: Scratch, rank: int, field: int, size: i
 
 
 @inlined
+def label_field(count: int) -> int:
+    """The mask of the low bits that hold ``count`` labels. The mask itself is none of those labels."""
+    field = 1
+    while field < count:
+        field = 2 * field + 1
+    return field
+
+
+@inlined
 def keep_nearest(nearest: np.ndarray, first: int, size: int, key: Vector) -> None:
-    """Offer a key to the ``size`` rising ones that start at ``first``."""
+    """Insert a key into the ``size`` sorted ones that start at ``first``, and drop the largest."""
     if any_bits_less(key, load(nearest, first + size - 1)):
         for k in range(first, first + size):
             held = load(nearest, k)
@@ -182,47 +195,44 @@ def keep_nearest(nearest: np.ndarray, first: int, size: int, key: Vector) -> Non
 
 
 @inlined
-def _row_distances(
-    strip: np.ndarray,
-    shape: tuple,
-    p: int,
-    y: int,
-    x: int,
-    other_y: int,
-    other_x: int,
-    sums: np.ndarray,
-) -> None:
-    """Squared distances from one row of the reference to that row of eight candidates."""
-    channels, height, width = shape
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
-    for c in range(channels):
-        own, other = (c * height + y) * width + x, (c * height + other_y) * width + other_x
-        for j in range(p):
-            value, at = load(strip, own + j), other + j
-            d0, d1 = value - load(strip, at), value - load(strip, at + 1)
-            d2, d3 = value - load(strip, at + 2), value - load(strip, at + 3)
-            s0, s1, s2, s3 = s0 + d0 * d0, s1 + d1 * d1, s2 + d2 * d2, s3 + d3 * d3
-            d0, d1 = value - load(strip, at + 4), value - load(strip, at + 5)
-            d2, d3 = value - load(strip, at + 6), value - load(strip, at + 7)
-            s4, s5, s6, s7 = s4 + d0 * d0, s5 + d1 * d1, s6 + d2 * d2, s7 + d3 * d3
-    _store_eight(sums, 8 * y, (s0, s1, s2, s3, s4, s5, s6, s7))
+def no_distances() -> tuple:
+    """The start of eight sums, one for each of eight adjacent candidates."""
+    zero = splat(0)
+    return zero, zero, zero, zero, zero, zero, zero, zero
+
+
+@inlined
+def add_distances(
+    sums: tuple, a: np.ndarray, start: int, b: np.ndarray, other: int, p: int
+) -> tuple:
+    """Add the squared distances between ``p`` pixels of ``a`` and eight shifts of them in ``b``."""
+    s0, s1, s2, s3, s4, s5, s6, s7 = sums
+    for j in range(p):
+        value, at = load(a, start + j), other + j
+        d0, d1 = value - load(b, at), value - load(b, at + 1)
+        d2, d3 = value - load(b, at + 2), value - load(b, at + 3)
+        s0, s1, s2, s3 = s0 + d0 * d0, s1 + d1 * d1, s2 + d2 * d2, s3 + d3 * d3
+        d0, d1 = value - load(b, at + 4), value - load(b, at + 5)
+        d2, d3 = value - load(b, at + 6), value - load(b, at + 7)
+        s4, s5, s6, s7 = s4 + d0 * d0, s5 + d1 * d1, s6 + d2 * d2, s7 + d3 * d3
+    return s0, s1, s2, s3, s4, s5, s6, s7
 
 
 @inlined
 def _patch_distances(sums: np.ndarray, top: int, p: int, out: np.ndarray) -> Vector:
-    """Add ``p`` rows of eight distances into ``out``, and return the least."""
+    """Add ``p`` rows of eight distances into ``out``, and return the smallest."""
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
     for y in range(top, top + p):
         s0, s1 = s0 + load(sums, 8 * y), s1 + load(sums, 8 * y + 1)
         s2, s3 = s2 + load(sums, 8 * y + 2), s3 + load(sums, 8 * y + 3)
         s4, s5 = s4 + load(sums, 8 * y + 4), s5 + load(sums, 8 * y + 5)
         s6, s7 = s6 + load(sums, 8 * y + 6), s7 + load(sums, 8 * y + 7)
-    _store_eight(out, 0, (s0, s1, s2, s3, s4, s5, s6, s7))
+    store_eight(out, 0, (s0, s1, s2, s3, s4, s5, s6, s7))
     left = lesser_bits(lesser_bits(s0, s1), lesser_bits(s2, s3))
     return lesser_bits(left, lesser_bits(lesser_bits(s4, s5), lesser_bits(s6, s7)))
 
 
 @inlined
-def _store_eight(out: np.ndarray, start: int, values: tuple) -> None:
+def store_eight(out: np.ndarray, start: int, values: tuple) -> None:
     for t in range(8):
         store(out, start + t, values[t])

@@ -1,6 +1,6 @@
-"""Moving pixels between images and lanes, eight neighbours of eight lanes at a time.
+"""Copying patches between images and SIMD lanes, by transposing blocks of 8 pixels × 8 lanes.
 
-Runs of eight reach past the end of a narrower patch, so every array here needs slack at its end.
+A run of eight can reach past the end of a patch's row, so every array here needs slack at its end.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ def _eight(at: np.ndarray, i: int) -> tuple:
 
 
 @inlined
-def _evenly(step: int) -> tuple:
+def _multiples(step: int) -> tuple:
     return 0, step, 2 * step, 3 * step, 4 * step, 5 * step, 6 * step, 7 * step
 
 
@@ -73,7 +73,7 @@ def scatter_add(
     """
     channels, height, width = shape
     window_width = (width + 7) // 8 * 8
-    columns = _evenly(step * LANES)
+    columns = _multiples(step * LANES)
     for half in range(0, LANES, 8):
         at = _eight(corners, half)
         for c in range(channels):
@@ -89,10 +89,10 @@ def scatter_add(
 
 
 @device_function
-def spread(corners: np.ndarray, window: np.ndarray, p: int, width: int, out: np.ndarray) -> None:
-    """Convolve the weights at patches' corners with their window.
+def coverage(corners: np.ndarray, window: np.ndarray, p: int, width: int, out: np.ndarray) -> None:
+    """The twin of ``ops.coverage``: convolve the weights at the patches' corners with their window.
 
-    ``corners`` starts ``(p − 1)·(width + 1)`` zeros early.
+    ``corners`` is preceded by ``(p − 1)·(width + 1)`` zeros, so that no index is negative.
     """
     window_width = (p + 7) // 8 * 8
     for start in range(0, len(out) - 8, 8):

@@ -21,7 +21,7 @@ def _multiply(
     shape: tuple[int, int, int],
     lower: bool,
 ) -> None:
-    """``out[i, j] = Σₖ a[i, k]·b[j, k]``, perhaps only on and below the diagonal.
+    """``out[i, j] = Σₖ a[i, k]·b[j, k]``, only on and below the diagonal if ``lower``.
 
     A block of 4×3 sums and its operands fill AVX2's sixteen registers. Blocks at an edge repeat the
     last row or column.
@@ -87,6 +87,7 @@ def _small_product(n: int) -> Any:
     return product
 
 
+# The sizes of colour, and of the default methods' patches.
 _product_3, _product_6, _product_7, _product_8 = map(_small_product, (3, 6, 7, 8))
 
 
@@ -123,7 +124,7 @@ def cycle_product(
             _product_7(x, rest, work, out)
         else:
             _product_8(x, rest, work, out)
-    elif -size % 4 <= -size % 3:  # the side of the block that wastes less
+    elif -size % 4 <= -size % 3:  # put the mode on the side of the 4×3 block with less padding
         _multiply(basis, strides, x, (1, rest), out, (1, size), (size, rest, size), np.bool_(False))
     else:
         _multiply(x, (1, rest), basis, strides, out, (size, 1), (rest, size, size), np.bool_(False))

@@ -10,68 +10,54 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hosvd.backends.cpu.compiler import device_function
-from torch_hosvd.backends.cpu.learned import Work, learned, pack, weights_at
+from torch_hosvd.backends.cpu.learned import Cores, Work, learned, pack, weights_at
 from torch_hosvd.backends.cpu.simd import LANES, Vector, absolute, load, splat, store, where
-from torch_hosvd.backends.protocol import Twin
+from torch_hosvd.backends.protocol import KERNEL_RULES, Twin
 
-_NAMES = "hard", "wiener", "adaptive", "learned"
-HARD, WIENER, ADAPTIVE, LEARNED = range(4)
+HARD, WIENER, ADAPTIVE, LEARNED = range(len(KERNEL_RULES))
 
 
 class Rule(NamedTuple):
-    """Which compiled rule to run, and its numbers."""
+    """Which compiled rule to run, and its packed parameters."""
 
     kind: int
-    numbers: np.ndarray
-    needs_order: bool  # whether it reads a coefficient's place, so that factors must be sorted
+    parameters: np.ndarray
+    needs_order: bool  # whether it depends on a coefficient's index, so that factors must be sorted
 
     @classmethod
     def of(cls, twin: Twin) -> "Rule":
         """Pack a rule's parameters for :func:`shrink`."""
-        kind = _NAMES.index(twin.name)
+        kind = KERNEL_RULES.index(twin.name)
         if kind == LEARNED:
             return cls(kind, pack(*twin.parameters).detach().numpy(), True)
         return cls(kind, np.array(twin.parameters, np.float32), False)
 
 
 @device_function
-def shrink(
-    rule: Rule,
-    core: np.ndarray,
-    pilot: np.ndarray,
-    guided: bool,
-    shape: tuple,
-    counts: np.ndarray,
-    context: np.ndarray,
-    weights: np.ndarray,
-    for_learned: Work,
-) -> None:
-    """Run a rule. ``counts`` holds each lane's true ``K``; ``pilot`` is ``core`` unless ``guided``."""
-    kind, numbers = rule.kind, rule.numbers
-    channels, area, size = shape
-    work = for_learned.overall
+def shrink(rule: Rule, cores: Cores, weights: np.ndarray, for_learned: Work) -> None:
+    """Overwrite ``cores.noisy`` with its change under the rule, and fill ``weights``."""
+    kind, parameters, core, pilot = rule.kind, rule.parameters, cores.noisy, cores.pilot
+    (channels, area, size), work = cores.shape, for_learned.overall
     member_weights(rule, area, size, weights)
     if kind == HARD:
-        threshold = hard_limit(numbers[0], channels * area, counts, work)
+        threshold = hard_limit(parameters[0], channels * area, cores.counts, work)
         for i in range(channels * area * size):
             store(core, i, where(absolute(load(core, i)) < threshold, 0 - load(core, i), 0))
     elif kind == WIENER:
         for i in range(channels * area * size):
             store(core, i, load(core, i) / (-1 - load(pilot, i) * load(pilot, i)))
     elif kind == ADAPTIVE:
-        _adaptive_threshold(numbers, core, shape, counts, weights, work)
+        _adaptive_threshold(parameters, cores, weights, work)
     else:
-        learned(numbers, core, pilot, guided, shape, counts, context, for_learned)
+        learned(parameters, cores, for_learned)
 
 
 @device_function
 def member_weights(rule: Rule, area: int, size: int, weights: np.ndarray) -> None:
-    """The members' weights, under any rule but the adaptive one, whose weights follow the core."""
-    numbers = rule.numbers
+    """The members' weights, under any rule but the adaptive one, whose weights depend on the core."""
+    w = rule.parameters
     for k in range(size):
-        store(
-            weights, k, splat(numbers[weights_at(numbers, area) + k] if rule.kind == LEARNED else 1)
-        )
+        store(weights, k, splat(w[weights_at(w, area) + k] if rule.kind == LEARNED else 1))
 
 
 @device_function
@@ -84,16 +70,11 @@ def hard_limit(scale: float, coefficients: int, counts: np.ndarray, work: np.nda
 
 @device_function
 def _adaptive_threshold(
-    numbers: np.ndarray,
-    core: np.ndarray,
-    shape: tuple,
-    counts: np.ndarray,
-    weights: np.ndarray,
-    work: np.ndarray,
+    parameters: np.ndarray, cores: Cores, weights: np.ndarray, work: np.ndarray
 ) -> None:
-    strength, soft = numbers[0], numbers[1]
+    strength, soft, core, shape = parameters[0], parameters[1], cores.noisy, cores.shape
     for lane in range(LANES):
-        work[lane] = strength * math.sqrt(counts[lane])
+        work[lane] = strength * math.sqrt(cores.counts[lane])
     threshold, retained = load(work, 0), splat(1)
     for i in range(shape[0] * shape[1] * shape[2]):
         c = load(core, i)

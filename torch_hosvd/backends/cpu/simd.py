@@ -1,7 +1,7 @@
 """A float32 SIMD vector for numba, as an LLVM vector type.
 
 Vectors take ``+ - * /`` and ``<``, ``>``, with each other or with scalars. Memory is flat float32
-arrays: :func:`load` and :func:`store` count in vectors, and their other forms in floats.
+arrays: :func:`load` and :func:`store` index in vectors, and their other forms in floats.
 ``NUMBA_BOUNDSCHECK=1`` checks them as it does numba's own indexing.
 """
 
@@ -57,19 +57,19 @@ _FULL, _EIGHT = _VectorType(_FLOAT, LANES), _VectorType(_FLOAT, 8)
 _MASK = _VectorType(ir.IntType(1), LANES)
 
 
-def _spread(builder: Any, scalar: Any, width: int) -> Any:
+def _broadcast(builder: Any, scalar: Any, width: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, width), None)
     first = builder.insert_element(empty, scalar, _INT(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, width), None))
 
 
 def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """A call's arguments, with scalars spread over the lanes."""
+    """A call's arguments, with scalars broadcast over the lanes."""
     width = next((t.llvm.count for t in signature.args if isinstance(t, _VectorType)), LANES)
     return [
         value
         if isinstance(kind, _VectorType)
-        else _spread(builder, context.cast(builder, value, kind, types.float32), width)
+        else _broadcast(builder, context.cast(builder, value, kind, types.float32), width)
         for value, kind in zip(values, signature.args, strict=True)
     ]
 
@@ -134,6 +134,10 @@ def _integers(value: int) -> Any:
     return ir.Constant(ir.VectorType(_INT, LANES), [value] * LANES)
 
 
+def _pick(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)  # b, if either is NaN
+
+
 def _by_bits(builder: Any, comparison: str, a: Any, b: Any) -> Any:
     x, y = _bits(builder, a), _bits(builder, b)
     return builder.bitcast(builder.select(builder.icmp_signed(comparison, x, y), x, y), a.type)
@@ -158,9 +162,9 @@ def _mantissa(builder: Any, a: Any) -> Any:
 splat = _lanewise(lambda builder, a: a)
 sqrt = _lanewise(lambda builder, a: _llvm(builder, "sqrt", a))
 absolute = _lanewise(lambda builder, a: _llvm(builder, "fabs", a))
-# If ``a`` is NaN, both of these return ``b``.
-minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _lanewise(lambda builder, a, b: _pick(builder, "<", a, b))
+maximum = _lanewise(lambda builder, a, b: _pick(builder, ">", a, b))
+clamp = _lanewise(lambda builder, a, lo, hi: _pick(builder, "<", _pick(builder, ">", a, lo), hi))
 where = _lanewise(lambda builder, mask, a, b: builder.select(mask, a, b))
 any_lane = _lanewise(_any, types.boolean)
 # A positive float is mantissa · 2 ** exponent, with the mantissa in [1, 2).
@@ -182,7 +186,7 @@ def tag(_: Any, vector: Any, field: Any, label: Any) -> Any:
     """Overwrite the low bits ``field`` of each lane with ``label``."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        low, new = (_spread(builder, value, LANES) for value in values[1:])
+        low, new = (_broadcast(builder, value, LANES) for value in values[1:])
         high = builder.and_(_bits(builder, values[0]), builder.not_(low))
         return builder.bitcast(builder.or_(high, new), values[0].type)
 

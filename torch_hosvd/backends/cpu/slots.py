@@ -1,16 +1,28 @@
 """The twins of :mod:`torch_hosvd.ops.slots`, which pass over the pixels once and give the same bits.
 
-Two neighbours in a row are neighbours in a refiner's layout too, so they move as one word.
+Two neighbours in a row are neighbours in a refiner's layout too, so in bfloat16 they move as one word.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hosvd.backends.cpu.compiler import inlined, kernel
-from torch_hosvd.ops.slots import LIMIT, MOST, SLOTS, UNIT
+from torch_hosvd.ops.slots import INPUT_LIMIT, OUTPUT_LIMIT, OUTPUT_UNIT, SLOTS
 
 _NONE = np.zeros((0, 1, 1, 1), np.float32)
+
+
+class Images(NamedTuple):
+    """The arguments of :func:`differences`. One that is absent is empty."""
+
+    noisy: np.ndarray
+    estimate: np.ndarray
+    local: np.ndarray
+    pilot: np.ndarray
+    level: np.ndarray
 
 
 def differences(
@@ -29,18 +41,17 @@ def differences(
         (batch * -(-channels // slots), height // 2, width // 2, slots * kinds * 4), dtype=dtype
     )
     rows = np.empty((2 * kinds, width), np.float32)
-    images = tuple(map(_array, (noisy, estimate, local, pilot, level)))
-    _differences(
-        images, np.float32(LIMIT), rows, rows.view(np.uint32), _words(out), dtype.itemsize == 2
-    )
+    images = Images(*map(_array, (noisy, estimate, local, pilot, level)))
+    bits, bf16 = rows.view(np.uint32), dtype.itemsize == 2
+    _differences(images, np.float32(INPUT_LIMIT), rows, bits, _words(out), bf16)
     return out.permute(0, 3, 1, 2)
 
 
 def corrected(estimate: Tensor, change: Tensor, level: Tensor | None) -> Tensor:
     """The twin of :func:`torch_hosvd.ops.slots.corrected`."""
     out, row = estimate.new_empty(estimate.shape), np.empty(estimate.shape[3], np.float32)
-    words, short = _words(change.permute(0, 2, 3, 1).contiguous()), change.element_size() == 2
-    settings = np.float32(UNIT), np.float32(MOST), SLOTS, short
+    words, bf16 = _words(change.permute(0, 2, 3, 1).contiguous()), change.element_size() == 2
+    settings = np.float32(OUTPUT_UNIT), np.float32(OUTPUT_LIMIT), SLOTS, bf16
     _corrected(
         _array(estimate), _array(level), words, settings, row, row.view(np.uint32), out.numpy()
     )
@@ -64,33 +75,33 @@ def _bfloat16(bits: np.uint32) -> np.uint32:
 
 @kernel
 def _differences(
-    images: tuple, limit: float, rows: np.ndarray, bits: np.ndarray, out: np.ndarray, short: bool
+    images: Images, limit: float, rows: np.ndarray, bits: np.ndarray, out: np.ndarray, bf16: bool
 ) -> None:
-    batch, channels, height, width = images[0].shape
+    batch, channels, height, width = images.noisy.shape
     step, count = out.shape[2] // (width // 2), len(rows)
-    slots, groups = step // (count if short else 2 * count), len(out) // batch
+    slots, groups = step // (count if bf16 else 2 * count), len(out) // batch
     for b in range(batch):
         for top in range(height // 2):
             for c in range(channels):
                 target = out[b * groups + c // slots, top]
                 for i in range(count):
                     _difference(images, (b, c, 2 * top + i % 2), i // 2, limit, rows[i])
-                    _deal(bits[i], c % slots * count + i, step, short, target)
+                    _interleave(bits[i], c % slots * count + i, step, bf16, target)
 
 
 @inlined
-def _difference(images: tuple, place: tuple, kind: int, limit: float, row: np.ndarray) -> None:
+def _difference(images: Images, place: tuple, kind: int, limit: float, row: np.ndarray) -> None:
     """One row of the estimate's detail, of what it removed, or of where the pilot differs."""
     (noisy, estimate, local, pilot, level), (b, c, y) = images, place
-    own = estimate[b, c, y]
+    base = estimate[b, c, y]
     if kind == 0:
         means = local[b, c, y // 2]
         for x in range(len(row) // 2):
-            row[2 * x], row[2 * x + 1] = own[2 * x] - means[x], own[2 * x + 1] - means[x]
+            row[2 * x], row[2 * x + 1] = base[2 * x] - means[x], base[2 * x + 1] - means[x]
     else:
         other = noisy[b, c, y] if kind == 1 else pilot[b, c, y]
         for x in range(len(row)):
-            row[x] = other[x] - own[x]
+            row[x] = other[x] - base[x]
     if len(level):
         unit = level[b, c % level.shape[1], y]
         for x in range(len(row)):
@@ -100,9 +111,9 @@ def _difference(images: tuple, place: tuple, kind: int, limit: float, row: np.nd
 
 
 @inlined
-def _deal(words: np.ndarray, at: int, step: int, short: bool, out: np.ndarray) -> None:
+def _interleave(words: np.ndarray, at: int, step: int, bf16: bool, out: np.ndarray) -> None:
     """Write each pair of a row's pixels to its place."""
-    if short:
+    if bf16:
         for x in range(len(words)):
             words[x] = _bfloat16(words[x])
         for x in range(len(words) // 2):
@@ -122,13 +133,13 @@ def _corrected(
     bits: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    (unit, most, slots, short), (batch, channels, height, width) = settings, estimate.shape
+    (unit, limit, slots, bf16), (batch, channels, height, width) = settings, estimate.shape
     step, groups = change.shape[2] // (width // 2), len(change) // batch
     for b in range(batch):
         for y in range(height):
             for c in range(channels):
                 source, at = change[b * groups + c // slots, y // 2], c % slots * 2 + y % 2
-                if short:
+                if bf16:
                     for x in range(width // 2):
                         pair = source[np.uint64(x * step + at)]
                         bits[2 * x] = pair << np.uint32(16)
@@ -137,11 +148,11 @@ def _corrected(
                     for x in range(width):
                         bits[x] = source[np.uint64(x // 2 * step + 2 * at + x % 2)]
                 for x in range(width):
-                    row[x] = min(max(row[x], -most), most)
+                    row[x] = min(max(row[x], -limit), limit)
                 if len(level):
                     scale = level[b, c % level.shape[1], y]
                     for x in range(width):
                         row[x] *= scale[x]
-                own, target = estimate[b, c, y], out[b, c, y]
+                base, target = estimate[b, c, y], out[b, c, y]
                 for x in range(width):
-                    target[x] = row[x] * unit + own[x]
+                    target[x] = row[x] * unit + base[x]

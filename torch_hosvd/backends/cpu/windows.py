@@ -7,12 +7,18 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.backends.cpu.compiler import device_function, kernel
-from torch_hosvd.backends.cpu.matching import keep_nearest
+from torch_hosvd.backends.cpu.matching import (
+    add_distances,
+    keep_nearest,
+    label_field,
+    no_distances,
+    store_eight,
+)
 from torch_hosvd.backends.cpu.patches import flat_with_slack, gather
 from torch_hosvd.backends.cpu.simd import LANES, buffer, load, minimum, splat, store, tag
-from torch_hosvd.ops.matching import MAX_DISTANCE
+from torch_hosvd.ops.matching import MAX_DISTANCE, WindowSearch
 
-# A distance that overflows or is NaN becomes the first, so it still displaces the second.
+# The distances of a candidate that overflows or is NaN, and of an empty place, which it still fills.
 _TOO_FAR, _EMPTY = 2 * MAX_DISTANCE, 4 * MAX_DISTANCE
 
 
@@ -39,10 +45,9 @@ class Scratch(NamedTuple):
     corners: np.ndarray
 
 
-def match_windows(
-    guide: Tensor, references: Tensor, corners: Tensor, patch_size: int, penalty: Tensor, count: int
-) -> tuple[Tensor, Tensor]:
+def match_windows(request: WindowSearch) -> tuple[Tensor, Tensor]:
     """The twin of :func:`torch_hosvd.ops.match_windows`."""
+    guide, references, corners, patch_size, penalty, count = request
     channels, side = len(guide), penalty.shape[-1]
     reach, nearest = side + patch_size - 1, buffer(count)
     search = Search(
@@ -73,9 +78,7 @@ def _match(search: Search, scratch: Scratch, positions: np.ndarray, distances: n
     (channels, height, width), p, side = search.shape, search.patch_size, search.side
     (groups, size), corners = positions.shape, scratch.corners
     strides, reach, one = (height * width, width), side + p - 1, np.int64(1)
-    field = 1
-    while field < len(search.penalty):
-        field = 2 * field + 1
+    field = label_field(len(search.penalty))
     for first in range(0, groups, LANES):
         for lane in range(LANES):
             corners[lane] = search.references[min(first + lane, groups - 1)]
@@ -105,18 +108,9 @@ def _match(search: Search, scratch: Scratch, positions: np.ndarray, distances: n
 @device_function
 def _distances(scratch: Scratch, channels: int, p: int, reach: int, start: int) -> None:
     """Squared distances from the reference to eight candidates in a row."""
-    patch, window = scratch.patch, scratch.window
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
+    patch, window, sums = scratch.patch, scratch.window, no_distances()
     for c in range(channels):
         for i in range(p):
-            for j in range(p):
-                value, at = load(patch, (c * p + i) * p + j), start + (c * reach + i) * reach + j
-                d0, d1 = value - load(window, at), value - load(window, at + 1)
-                d2, d3 = value - load(window, at + 2), value - load(window, at + 3)
-                s0, s1, s2, s3 = s0 + d0 * d0, s1 + d1 * d1, s2 + d2 * d2, s3 + d3 * d3
-                d0, d1 = value - load(window, at + 4), value - load(window, at + 5)
-                d2, d3 = value - load(window, at + 6), value - load(window, at + 7)
-                s4, s5, s6, s7 = s4 + d0 * d0, s5 + d1 * d1, s6 + d2 * d2, s7 + d3 * d3
-    sums = (s0, s1, s2, s3, s4, s5, s6, s7)
-    for t in range(8):
-        store(scratch.sums, t, sums[t])
+            other = start + (c * reach + i) * reach
+            sums = add_distances(sums, patch, (c * p + i) * p, window, other, p)
+    store_eight(scratch.sums, 0, sums)

@@ -2,9 +2,9 @@
 
 A patch of 6×6 pixels and a filter of 3×3 are each taken to 36 *planes*. There they are multiplied,
 and the way back gives 4×4 results, for a quarter of the usual products. The points are 0, ±1/√2, ±√2
-and infinity, which round less than the usual ±1 and ±2.
+and infinity, which give less rounding error than the usual ±1 and ±2.
 
-A *grid* names the vectors of a square in flat memory: where it starts, and how far apart its rows
+A *grid* locates the vectors of a square in flat memory: where it starts, and how far apart its rows
 and its columns are, in floats.
 """
 
@@ -46,24 +46,16 @@ def _result(x: np.ndarray, at: int, step: int) -> tuple[Vector, ...]:
     m0, m1, m2 = load_at(x, at), load_at(x, at + step), load_at(x, at + 2 * step)
     m3, m4, m5 = load_at(x, at + 3 * step), load_at(x, at + 4 * step), load_at(x, at + 5 * step)
     even_a, odd_a, even_b, odd_b = m1 + m2, _A * (m1 - m2), m3 + m4, _B * (m3 - m4)
-    return (
-        m0 + even_a + even_b,
-        odd_a + odd_b,
-        0.5 * even_a + 2 * even_b,
-        m5 + 0.5 * odd_a + 2 * odd_b,
-    )
+    y0, y1 = m0 + even_a + even_b, odd_a + odd_b
+    return y0, y1, 0.5 * even_a + 2 * even_b, m5 + 0.5 * odd_a + 2 * odd_b
 
 
 @inlined
 def _result_adjoint(x: np.ndarray, at: int, step: int) -> tuple[Vector, ...]:
     y0, y1 = load_at(x, at), load_at(x, at + step)
     y2, y3 = load_at(x, at + 2 * step), load_at(x, at + 3 * step)
-    even_a, odd_a, even_b, odd_b = (
-        y0 + 0.5 * y2,
-        _A * (y1 + 0.5 * y3),
-        y0 + 2 * y2,
-        _B * (y1 + 2 * y3),
-    )
+    even_a, odd_a = y0 + 0.5 * y2, _A * (y1 + 0.5 * y3)
+    even_b, odd_b = y0 + 2 * y2, _B * (y1 + 2 * y3)
     return y0, even_a + odd_a, even_a - odd_a, even_b + odd_b, even_b - odd_b, y3
 
 
@@ -76,7 +68,7 @@ def _filter_adjoint(x: np.ndarray, at: int, step: int) -> tuple[Vector, ...]:
     return u0 + even_a + even_b, odd, u5 + 0.5 * even_a + 2 * even_b
 
 
-def _both_ways(line: Callable[..., Any], before: int, after: int) -> Any:
+def _separable(line: Callable[..., Any], before: int, after: int) -> Any:
     """The transform of a square from that of a line of ``before`` vectors to ``after``."""
 
     @device_function
@@ -97,7 +89,7 @@ def _both_ways(line: Callable[..., Any], before: int, after: int) -> Any:
 
 
 # Each takes ``count`` features, rounded up to whole vectors, and needs ``PLANES`` vectors of work.
-patch_to_planes, filter_to_planes = _both_ways(_patch, PATCH, PATCH), _both_ways(_filter, 3, PATCH)
-planes_to_result = _both_ways(_result, PATCH, TILE)
-gradient_to_planes = _both_ways(_result_adjoint, TILE, PATCH)
-planes_to_filter = _both_ways(_filter_adjoint, PATCH, 3)
+patch_to_planes, filter_to_planes = _separable(_patch, PATCH, PATCH), _separable(_filter, 3, PATCH)
+planes_to_result = _separable(_result, PATCH, TILE)
+gradient_to_planes = _separable(_result_adjoint, TILE, PATCH)
+planes_to_filter = _separable(_filter_adjoint, PATCH, 3)

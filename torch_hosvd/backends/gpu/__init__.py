@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends.gpu import filtering, matching
 from torch_hosvd.backends.gpu.program import Device
-from torch_hosvd.backends.protocol import Backend, Crop, Filter, GroupShape
+from torch_hosvd.backends.protocol import Crop, Filter, GroupShape
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.tiling import Sums, T, Tile
 
@@ -32,38 +32,32 @@ class MatchingBackend(TorchBackend):
             return super().match(guide, tile, size, radius, limit)
         return matching.match(self.device, guide, tile, size, radius, limit)
 
-    def match_windows(
-        self,
-        guide: Tensor,
-        references: Tensor,
-        corners: Tensor,
-        patch_size: int,
-        penalty: Tensor,
-        count: int,
-    ) -> tuple[Tensor, Tensor]:
-        search = guide, references, corners, patch_size, penalty, count
-        if not matching.fits(self.device, matching.windows_kernel(patch_size, penalty, count)):
-            return super().match_windows(*search)
-        return matching.match_windows(self.device, *search)
+    def match_windows(self, search: ops.WindowSearch) -> tuple[Tensor, Tensor]:
+        kernel = matching.windows_kernel(search.patch_size, search.penalty, search.size)
+        if not matching.fits(self.device, kernel):
+            return super().match_windows(search)
+        return matching.match_windows(self.device, search)
 
 
 class GpuBackend(MatchingBackend):
     """The whole filter is one kernel too. It has no backward pass."""
 
-    def supports(self, settings: Filter, stacks: GroupShape) -> bool:
+    def supports(self, settings: Filter, shape: GroupShape) -> bool:
         if self.needs_gradient or settings.twin is None or settings.basis is not None:
             return False
-        return filtering.fits(self.device, settings, stacks)
+        return filtering.fits(self.device, settings, shape)
 
-    def fallback(self) -> Backend:
+    def fallback(self) -> TorchBackend:
         flags = self.needs_gradient, self.basis_gradient, self.recompute, self.stack_axis
         return MatchingBackend(*flags, device=self.device)
 
     def filter(self, settings: Filter) -> Callable[[Crop], Sums]:
         return filtering.filter_groups(self.device, settings)
 
-    def run(self, job: Callable[[Tile], T], whole: Tile, most: int) -> Iterator[tuple[Tile, T]]:
+    def run(
+        self, job: Callable[[Tile], T], whole: Tile, max_groups: int
+    ) -> Iterator[tuple[Tile, T]]:
         search = matching.grid_kernel(whole.patch_size, whole.halo, matching.THREADS)
         if whole.span == 1 and not matching.fits(self.device, search):  # plain torch will match
-            return super().run(job, whole, most)
+            return super().run(job, whole, max_groups)
         return tiling.in_turn(job, whole.split(TILE_GROUPS, deep=True))

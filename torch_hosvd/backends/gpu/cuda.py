@@ -37,7 +37,7 @@ class CudaBackend(GpuBackend):
 
 
 class Binary(NamedTuple):
-    """A compiled kernel, and what the compiler said of its registers and spills."""
+    """A compiled kernel, and the compiler's report of its registers and spills."""
 
     cubin: bytes
     log: str
@@ -57,8 +57,8 @@ class CudaDevice:
         self.architecture = 10 * properties.major + properties.minor
         _call(driver.cuInit, 0)
         handle = _call(driver.cuDeviceGet, index)
-        most = driver.CUdevice_attribute.CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN
-        self.shared_bytes = _call(driver.cuDeviceGetAttribute, most, handle)
+        attribute = driver.CUdevice_attribute.CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN
+        self.shared_bytes = _call(driver.cuDeviceGetAttribute, attribute, handle)
         self._context = _call(driver.cuDevicePrimaryCtxRetain, handle)
         self._loaded: dict[Kernel, Any] = {}
         self._lock = threading.Lock()
@@ -106,8 +106,10 @@ class CudaDevice:
             if kernel not in self._loaded:
                 module = _call(driver.cuModuleLoadData, build(kernel, self.architecture).cubin)
                 function = _call(driver.cuModuleGetFunction, module, kernel.name.encode())
-                most = driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
-                _call(driver.cuFuncSetAttribute, function, most, kernel.shared_bytes)
+                attribute = (
+                    driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+                )
+                _call(driver.cuFuncSetAttribute, function, attribute, kernel.shared_bytes)
                 self._loaded[kernel] = function
             return self._loaded[kernel]
 

@@ -7,48 +7,48 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.backends.gpu.program import Argument, Device, Kernel, launch
-from torch_hosvd.backends.protocol import Crop, Filter, GroupShape, Twin
+from torch_hosvd.backends.protocol import KERNEL_RULES, Crop, Filter, GroupShape, Twin
 from torch_hosvd.ops.learned import LEAST_ENERGY, MOST_ENERGY, REACH, UNITS
 from torch_hosvd.tiling import Sums
 
 THREADS = 256
 LARGEST_MODE = 64  # a line of values along a mode is held in registers
-PARTS = 4  # of the sums of a small mode's Gram matrix
-RULES = "hard", "wiener", "adaptive", "learned"  # as rules.h numbers them
+PARTS = 4  # threads that share each sum of a small mode's Gram matrix, which has few entries
 FINISH = Kernel("finish", THREADS)
 
 
-def fits(device: Device, settings: Filter, stacks: GroupShape) -> bool:
+def fits(device: Device, settings: Filter, shape: GroupShape) -> bool:
     """Whether a device can hold one group of a stage whose rule has a twin."""
-    largest = max(stacks.members, stacks.channels, len(settings.window))
-    return largest <= LARGEST_MODE and kernel(settings, stacks).shared_bytes <= device.shared_bytes
+    largest = max(shape.members, shape.channels, len(settings.window))
+    return largest <= LARGEST_MODE and kernel(settings, shape).shared_bytes <= device.shared_bytes
 
 
-def kernel(settings: Filter, stacks: GroupShape) -> Kernel:
+def kernel(settings: Filter, shape: GroupShape) -> Kernel:
     """The filter's kernel for one stage."""
     assert settings.twin is not None
-    (members, channels, guided), p = stacks, len(settings.window)
+    (members, channels, guided), p = shape, len(settings.window)
     modes, row = (members, channels, p, p), channels * p * p | 1
     sides = [n + n % 2 for n in modes]
     areas, pairs = [side**2 for side in sides], sum(sides) // 2
     constants: dict[str, int | float] = {"K": members, "C": channels, "P": p, "ROW": row}
     constants |= {"STACKS": 1 + guided, "LARGEST": max(modes), "PARTS": PARTS}
-    constants["RULE"] = RULES.index(settings.twin.name)
+    constants["RULE"] = KERNEL_RULES.index(settings.twin.name)
     for mode in range(4):
         constants[f"PRIORS_{mode}"] = settings.priors[mode].shape[-1] if settings.priors else 0
-    floats = {"stacks": (1 + guided) * members * row, "window": p * p, "weights": members}
+    floats = {"tensors": (1 + guided) * members * row, "window": p * p, "weights": members}
     floats |= {"levels": channels, "centres": channels, "totals": members * channels}
     floats |= {"matrices": sum(areas), "vectors": sum(areas), "parts": PARTS * sum(areas[1:])}
     floats |= {"cosines": pairs, "sines": pairs}
     integers = {"positions": members, "real": members, "retained": 1}
     integers |= {"busy": pairs, "ranks": 2 * pairs}
     if settings.twin.name == "learned":
-        context, own = settings.twin.parameters[0].by_context.shape[1], 1 + 2 * guided
-        place_row = UNITS + 4  # spreads the places over the banks
-        constants |= {"UNITS": UNITS, "CONTEXT": context, "PLACE_ROW": place_row, "REACH": REACH}
+        features, energies = settings.twin.parameters[0].by_context.shape[1], 1 + 2 * guided
+        place_row = UNITS + 4  # padding that avoids bank conflicts in shared memory
+        constants |= {"UNITS": UNITS, "FEATURES": features, "PLACE_ROW": place_row, "REACH": REACH}
         constants |= {"LEAST_ENERGY": LEAST_ENERGY, "MOST_ENERGY": MOST_ENERGY}
-        floats |= {"inputs": 2 * 4 * (own + 1) * UNITS, "outputs": 4 * UNITS + 4}
-        floats |= {"means": channels * own * (p * p + members + 1), "context": channels * context}
+        floats |= {"inputs": 2 * 4 * (energies + 1) * UNITS, "outputs": 4 * UNITS + 4}
+        floats |= {"means": channels * energies * (p * p + members + 1)}
+        floats |= {"conditioning": channels * features}
         floats |= {"by_place": p * p * place_row, "by_rank": members * UNITS}
     return Kernel.of("filter", THREADS, constants, floats, integers)
 
@@ -62,18 +62,18 @@ def filter_groups(device: Device, settings: Filter) -> Callable[[Crop], Sums]:
     def run(crop: Crop) -> Sums:
         batch, channels, height, width = crop.noisy.shape
         groups, members = crop.groups.positions.shape[1:]
-        stacks = GroupShape(members, channels, crop.pilot is not None)
+        shape = GroupShape(members, channels, crop.pilot is not None)
         sums = crop.noisy.new_zeros((batch, channels + 1, height, width), dtype=torch.int64)
         launch(
             device,
-            kernel(settings, stacks),
+            kernel(settings, shape),
             batch * groups,
             noisy=crop.noisy,
             pilot=crop.pilot,
             positions=crop.groups.positions,
             mask=crop.groups.mask,
             level=None if crop.level is None else crop.level.expand(batch, groups, channels),
-            context=crop.context,
+            conditioning=crop.conditioning,
             window=window,
             priors=priors,
             sums=sums,
@@ -81,7 +81,7 @@ def filter_groups(device: Device, settings: Filter) -> Callable[[Crop], Sums]:
             height=height,
             width=width,
             max_mean=settings.max_mean,
-            **_rule(twin, stacks.guided, sums.device),
+            **_rule(twin, shape.guided, sums.device),
         )
         return _finish(device, sums, window)
 

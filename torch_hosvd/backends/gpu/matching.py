@@ -10,7 +10,7 @@ from torch_hosvd.backends.gpu.program import Device, Kernel, launch
 from torch_hosvd.ops.matching import MAX_DISTANCE
 from torch_hosvd.tiling import Tile
 
-THREADS = 128  # also the most patches that a search can keep
+THREADS = 128  # also the largest group that a search can return
 LONGEST_RUN = 8  # candidates whose distances one thread sums at a time
 LARGEST_PATCH = 32  # a column of it is held in registers
 
@@ -58,16 +58,9 @@ def match(
     return groups
 
 
-def match_windows(
-    device: Device,
-    guide: Tensor,
-    references: Tensor,
-    corners: Tensor,
-    patch_size: int,
-    penalty: Tensor,
-    count: int,
-) -> tuple[Tensor, Tensor]:
+def match_windows(device: Device, search: ops.WindowSearch) -> tuple[Tensor, Tensor]:
     """The twin of ``ops.match_windows``."""
+    guide, references, corners, patch_size, penalty, count = search
     channels, height, width = guide.shape
     positions = guide.new_empty((len(references), count), dtype=torch.int64)
     distances = guide.new_empty((len(references), count), dtype=torch.float32)

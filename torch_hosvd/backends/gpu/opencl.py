@@ -1,4 +1,4 @@
-"""The kernels on any maker's GPU, through pyopencl.
+"""The kernels on any vendor's GPU, through pyopencl.
 
 torch has no OpenCL tensors. So images and refiners stay on the CPU, and each launch copies its arrays.
 """
@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_hosvd.backends.cpu import CpuBackend, FusedBackend
 from torch_hosvd.backends.gpu import GpuBackend, filtering
 from torch_hosvd.backends.gpu.program import Argument, Kernel
-from torch_hosvd.backends.protocol import Backend
+from torch_hosvd.backends.torch import TorchBackend
 
 try:
     import pyopencl as cl
@@ -30,7 +30,7 @@ except ImportError as error:
 class OpenClBackend(GpuBackend, CpuBackend):
     """``backend="opencl"``. What the kernels cannot do goes to those of the CPU."""
 
-    def fallback(self) -> Backend:
+    def fallback(self) -> TorchBackend:
         return FusedBackend(
             self.needs_gradient, self.basis_gradient, self.recompute, self.stack_axis
         )
@@ -94,25 +94,25 @@ def devices() -> list[Any]:
     """The devices that can run the kernels, GPUs first. ``PYOPENCL_CTX`` narrows the choice."""
     try:
         if "PYOPENCL_CTX" in os.environ:
-            found = cl.choose_devices(interactive=False)
+            installed = cl.choose_devices(interactive=False)
         else:
-            found = [device for platform in cl.get_platforms() for device in platform.get_devices()]
+            installed = [each for platform in cl.get_platforms() for each in platform.get_devices()]
     except (cl.Error, RuntimeError):  # no driver, or no such device
         return []
-    able = (
+    suitable = (
         device
-        for device in found
+        for device in installed
         if "cl_khr_int64_base_atomics" in device.extensions
         and device.max_work_group_size >= filtering.THREADS
     )
-    return sorted(able, key=lambda device: not device.type & cl.device_type.GPU)
+    return sorted(suitable, key=lambda device: not device.type & cl.device_type.GPU)
 
 
 @functools.cache
 def device() -> OpenClDevice:
     """The device that ``backend="opencl"`` runs on."""
-    if found := devices():
-        return OpenClDevice(found[0])
+    if suitable := devices():
+        return OpenClDevice(suitable[0])
     wanted = os.environ.get("PYOPENCL_CTX")
     raise RuntimeError(
         f'backend="opencl" found no device with 64-bit atomics and groups of {filtering.THREADS} '

@@ -47,7 +47,9 @@ class Kernel(NamedTuple):
     ) -> "Kernel":
         """The kernel whose shared arrays of floats and of integers have those names and lengths."""
         kinds = ("float", floats), ("int", integers)
-        arrays = ((kind, array, max(n, 1)) for kind, own in kinds for array, n in own.items())
+        arrays = (
+            (kind, array, max(n, 1)) for kind, lengths in kinds for array, n in lengths.items()
+        )
         return cls(name, threads, tuple(constants.items()), tuple(arrays))
 
     @property
@@ -77,7 +79,7 @@ class Device(Protocol):
 
     @property
     def name(self) -> str:
-        """What its maker calls it."""
+        """The vendor's name for it."""
 
     @property
     def shared_bytes(self) -> int:
@@ -87,31 +89,33 @@ class Device(Protocol):
         """Run a kernel, in order with torch's own work. Arrays are contiguous, or ``None`` for null."""
 
 
-def launch(device: Device, kernel: Kernel, blocks: int, **given: Argument) -> None:
-    """Run a kernel with its arguments by name. What it only reads is first given the declared type."""
+def launch(device: Device, kernel: Kernel, blocks: int, **named: Argument) -> None:
+    """Run a kernel with its arguments by name. Its inputs are converted to the declared types."""
     arguments = []
     for name, access, dtype in kernel.parameters:
-        value = given.pop(name)
+        value = named.pop(name)
         if isinstance(value, Tensor):
             value = value.detach().to(dtype).contiguous() if access == "IN" else value
             assert value.dtype == dtype, name
             assert value.is_contiguous(), name
         arguments.append(value)
-    assert not given, given.keys()
+    assert not named, named.keys()
     device.launch(kernel, blocks, arguments)
 
 
 @functools.cache
 def _text(file: str) -> str:
     text = (FOLDER / file).read_text(encoding="utf-8")
-    return re.sub(r'#include "(.+)"', lambda found: _text(found[1]), text)
+    return re.sub(r'#include "(.+)"', lambda include: _text(include[1]), text)
 
 
 @functools.cache
 def _parameters(name: str) -> tuple[Parameter, ...]:
     (listed,) = re.findall(rf"KERNEL {name}\((.*?)\) {{", _text(f"{name}.c"), re.S)
-    found = re.findall(r"(?:(\w+)\()?(\w+)\)? (\w+)", listed)
-    return tuple(Parameter(own, access, DTYPES[kind]) for access, kind, own in found)
+    declarations = re.findall(r"(?:(\w+)\()?(\w+)\)? (\w+)", listed)
+    return tuple(
+        Parameter(parameter, access, DTYPES[kind]) for access, kind, parameter in declarations
+    )
 
 
 def _aligned(length: int) -> int:

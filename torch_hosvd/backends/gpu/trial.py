@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import ops
-from torch_hosvd.backends import SWITCH, choose
-from torch_hosvd.backends.protocol import Backend, Crop, Filter, GroupShape, Twin
+from torch_hosvd.backends import SWITCH, Backend, choose
+from torch_hosvd.backends.protocol import Crop, Filter, GroupShape, Twin
 from torch_hosvd.backends.torch import TorchBackend
 from torch_hosvd.ops.learned import UNITS, RuleWeights, learned_shrinkage
 from torch_hosvd.tiling import Tile
@@ -20,10 +20,10 @@ from torch_hosvd.tiling import Tile
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-# The second stage of the default method, which so finds these kernels compiled.
-P, STRIDE, RADIUS, CONTEXT, STACKS = 7, 6, 19, 6, GroupShape(members=24, channels=3, guided=True)
-SIDE = 192
-#: The most that each part may differ by: a share of the matches, or of the result's mean size.
+# The sizes of the default method's second stage, so that it can reuse the kernels compiled here.
+P, STRIDE, RADIUS, FEATURES, SHAPE = 7, 6, 19, 6, GroupShape(members=24, channels=3, guided=True)
+SIDE = 192  # of the test image: about a thousand groups
+#: The tolerated error: the fraction of matches that differ, or the relative mean absolute error.
 LIMITS = {"matches": 0.02, "windows": 0.02, "filter": 0.02, "convolution": 0.02}
 
 
@@ -74,33 +74,34 @@ def of_cuda(index: int) -> Verdict:
 
 @torch.no_grad()
 def compare(backend: Backend, device: torch.device, side: int = SIDE) -> Verdict:
-    """Run each part on a back end and in plain torch, for a made-up image of that side."""
+    """Run each part on a back end and in plain torch, for a synthetic image of that side."""
     generator, plain = torch.Generator().manual_seed(0), TorchBackend()
 
     def random(*shape: int) -> Tensor:
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
 
-    pilot = random(1, STACKS.channels, side, side).cumsum(2).cumsum(3) / 4
+    pilot = random(1, SHAPE.channels, side, side).cumsum(2).cumsum(3) / 4
     noisy, tile = pilot + random(*pilot.shape), Tile.of_patches(pilot, P, STRIDE, RADIUS)
-    level = (0.2 * random(1, tile.groups, STACKS.channels)).exp()
-    context = random(*level.shape, CONTEXT)
+    level = (0.2 * random(1, tile.groups, SHAPE.channels)).exp()
+    conditioning = random(*level.shape, FEATURES)
     references = ops.indices(range(0, side - P - 4, 2), pilot)
-    search = pilot[0], references, references.unsqueeze(1), P, (0.1 * random(1, 5, 5)).exp(), 4
+    penalty = (0.1 * random(1, 5, 5)).exp()
+    search = ops.WindowSearch(pilot[0], references, references.unsqueeze(1), P, penalty, 4)
     x, weight = random(1, 48, 32, 32), random(48, 48, 3, 3) / 20
 
-    def stage(own: Backend, settings: Filter, groups: ops.Groups) -> tuple[Tensor, Tensor]:
-        found = own.match(pilot, tile, STACKS.members, RADIUS, None)
-        own = own if own.supports(settings, STACKS) else own.fallback()
-        change, total = own.filter(settings)(Crop(noisy, pilot, groups, level, context))
-        return found.positions, change / total
+    def stage(tested: Backend, settings: Filter, groups: ops.Groups) -> tuple[Tensor, Tensor]:
+        matches = tested.match(pilot, tile, SHAPE.members, RADIUS, None)
+        tested = tested if tested.supports(settings, SHAPE) else tested.fallback()
+        change, total = tested.filter(settings)(Crop(noisy, pilot, groups, level, conditioning))
+        return matches.positions, change / total
 
-    def others(own: Backend) -> tuple[Tensor, Tensor]:
-        dtype, layout = own.network_dtype(x), own.memory_format
+    def others(tested: Backend) -> tuple[Tensor, Tensor]:
+        dtype, layout = tested.network_dtype(x), tested.memory_format
         image, filters = (y.to(dtype, memory_format=layout) for y in (x, weight))
-        return own.match_windows(*search)[0], own.convolve(image, filters)
+        return tested.match_windows(search)[0], tested.convolve(image, filters)
 
     with ops.full_precision(pilot):
-        given = _settings(random), plain.match(pilot, tile, STACKS.members, RADIUS, None)
+        given = _settings(random), plain.match(pilot, tile, SHAPE.members, RADIUS, None)
         (matches, change), seconds = _timed(lambda: stage(backend, *given), device)
         (true_matches, true_change), plain_seconds = _timed(lambda: stage(plain, *given), device)
         (windows, convolved), (true_windows, true_convolved) = others(backend), others(plain)
@@ -115,15 +116,15 @@ def compare(backend: Backend, device: torch.device, side: int = SIDE) -> Verdict
 
 def _settings(random: Callable[..., Tensor]) -> Filter:
     """A learned rule with random weights."""
-    members, channels, _ = STACKS
+    members, channels, _ = SHAPE
     shapes = (2, 4, 4, UNITS), (2, members, UNITS), (2, P * P, UNITS), (UNITS,), (2, UNITS, 2)
     weights = RuleWeights(
-        *(0.2 * random(*n) for n in (*shapes, (2, 2), (2, CONTEXT, P * P, UNITS)))
+        *(0.2 * random(*n) for n in (*shapes, (2, 2), (2, FEATURES, P * P, UNITS)))
     )
     by_member, window = (0.2 * random(members)).exp(), (0.2 * random(P, P)).exp()
 
-    def shrink(core: Tensor, pilot: Tensor, mask: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
-        return learned_shrinkage(core, pilot, mask, weights, context), by_member.expand(mask.shape)
+    def shrink(core: Tensor, pilot: Tensor, mask: Tensor, extra: Tensor) -> tuple[Tensor, Tensor]:
+        return learned_shrinkage(core, pilot, mask, weights, extra), by_member.expand(mask.shape)
 
     priors = [random(members, 0), random(channels, channels), random(P, P), random(P, P)]
     return Filter(shrink, Twin("learned", (weights, by_member)), window, priors, 0.0, None)

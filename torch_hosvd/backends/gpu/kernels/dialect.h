@@ -1,4 +1,4 @@
-// The few words in which CUDA and OpenCL differ. All else is the C that both share.
+// Macros for what differs between CUDA and OpenCL. Everything else is C that both compile.
 //
 // The host defines the constants in capitals, among them THREADS, the size of a block, and
 // SHARED_ARRAYS, the list of the block's arrays: see program.py.
@@ -56,11 +56,11 @@ typedef unsigned char flag;
 typedef struct { SHARED_ARRAYS(FIELD) int unused; } Shared;
 #define DECLARE_SHARED(s) Shared shared; SHARED_ARRAYS(PLACE) const Shared* s = &shared
 
-// Shares out 0 <= i < count. Short loops between the same barriers start at different threads.
+// Distributes 0 <= i < count over the threads. Short loops between the same barriers start at different threads.
 #define SHARE_FROM(first, i, count) \
     ROLLED for (int i = (THREAD + THREADS - (first) % THREADS) % THREADS; i < (count); i += THREADS)
 #define SHARE(i, count) ROLLED for (int i = THREAD; i < (count); i += THREADS)
 
-// Sums are integers in this unit, so that the order of the additions does not show.
+// Sums are fixed-point integers with 30 fractional bits, so the order of the atomic additions has no effect.
 #define FIXED_ONE 1073741824.0f
 #define HUGE_FLOAT 3e38f  // near the largest; fmin and fmax turn NaN and infinity into it

@@ -1,8 +1,8 @@
 // The twin of ops.group_factors: Gram matrices, then Jacobi's method on all four at once.
-// Each round pairs off all the rows of a matrix, as in a tournament, and turns every pair.
+// Each round pairs off all the rows of a matrix, as in a tournament, and rotates every pair.
 
 #define TOLERANCE 1e-3f  // a sweep that meets no larger correlation is the last
-#define MOST_SWEEPS 16
+#define MAX_SWEEPS 16  // convergence is quadratic, so this only ensures that the loop ends
 
 FUNCTION int priors_of(int mode) {
     return mode == 0 ? PRIORS_0 : mode == 1 ? PRIORS_1 : mode == 2 ? PRIORS_2 : PRIORS_3;
@@ -21,7 +21,7 @@ FUNCTION void sum_parts(int mode, const Shared* s, int count) {
         ROLLED for (int k = index / area_of(mode); k < count; k += PARTS) {
             float sum = 0.0f;
             ROLLED for (int outer = 0; outer < VALUES; outer += n * step) {
-                LOCAL const float* x = s->stacks + GUIDE + k * ROW + outer;
+                LOCAL const float* x = s->tensors + GUIDE + k * ROW + outer;
                 IN_FOURS for (int inner = 0; inner < step; inner++) sum += x[i * step + inner] * x[j * step + inner];
             }
             total += sum;
@@ -38,7 +38,7 @@ FUNCTION void start_matrices(int mode, const Shared* s, int count, GLOBAL const 
         if (j > i) continue;
         float sum = 0.0f;
         if (i < (mode == 0 ? count : size_of(mode))) {
-            LOCAL const float* x = s->stacks + GUIDE;
+            LOCAL const float* x = s->tensors + GUIDE;
             GLOBAL const float* prior = priors + START(prior_size, mode);
             if (mode == 0)
                 IN_FOURS for (int v = 0; v < VALUES; v++) sum += x[i * ROW + v] * x[j * ROW + v];
@@ -60,8 +60,8 @@ FUNCTION int second_of(int pair, int round, int side) {
     return pair == 0 ? side - 1 : round - pair + (round < pair ? side - 1 : 0);
 }
 
-// Finds the turn that clears each pair's entry. Padding has none, and so mixes with nothing.
-FUNCTION void aim(int mode, const Shared* s, int round, float negligible) {
+// Finds the rotation that zeroes each pair's off-diagonal entry. Padding's is zero already.
+FUNCTION void find_rotations(int mode, const Shared* s, int round, float negligible) {
     const int side = side_of(mode), first = START(pairs_of, mode);
     LOCAL const float* a = s->matrices + START(area_of, mode);
     SHARE_FROM(32 * mode, pair, round < side - 1 ? pairs_of(mode) : 0) {
@@ -85,8 +85,8 @@ FUNCTION void rotate_pair(float* x, float* y, float cosine, float sine) {
     *y = sine * old + cosine * *y;
 }
 
-// A thread turns the 2 x 2 entries where two pairs cross, from both sides, and so needs no others.
-FUNCTION void turn(int mode, const Shared* s, int round) {
+// A thread rotates the 2 x 2 entries where two pairs cross, from both sides, and so needs no others.
+FUNCTION void apply_rotations(int mode, const Shared* s, int round) {
     const int side = side_of(mode), first = START(pairs_of, mode);
     LOCAL float* a = s->matrices + START(area_of, mode);
     LOCAL float* vectors = s->vectors + START(area_of, mode);
@@ -123,9 +123,10 @@ FUNCTION void rank_vectors(int mode, const Shared* s, int count) {
     LOCAL const float* a = s->matrices + START(area_of, mode);
     SHARE_FROM(START(side_of, mode), i, side) {
         int rank = 0;
-        IN_FOURS for (int j = 0; j < real; j++) {
-            float own = fmax(a[i * side + i], -HUGE_FLOAT), other = fmax(a[j * side + j], -HUGE_FLOAT);
-            rank += other > own || (other == own && j < i);
+        float value = fmax(a[i * side + i], -HUGE_FLOAT);
+        ROLLED for (int j = 0; j < real; j++) {
+            float other = fmax(a[j * side + j], -HUGE_FLOAT);
+            rank += other > value || (other == value && j < i);
         }
         s->ranks[START(side_of, mode) + i] = i < real ? rank : i;
     }
@@ -139,7 +140,7 @@ FUNCTION void sort_vectors(int mode, const Shared* s) {
     }
 }
 
-// Leaves the factors of the last stack in matrices. priors holds each mode's columns in turn.
+// Leaves the factors of the last group tensor in matrices. priors holds each mode's columns in turn.
 FUNCTION void find_factors(const Shared* s, int count, GLOBAL const float* priors) {
     EACH_MODE(sum_parts, s, count);
     BARRIER;
@@ -148,11 +149,11 @@ FUNCTION void find_factors(const Shared* s, int count, GLOBAL const float* prior
     float negligible = 0.0f;  // what rounding has left in any entry
     for (int k = 0; k < K; k++) negligible += 1e-8f * s->matrices[k * side_of(0) + k];
     int busy = 1;
-    ROLLED for (int sweep = 0; sweep < MOST_SWEEPS && busy; sweep++) {
+    ROLLED for (int sweep = 0; sweep < MAX_SWEEPS && busy; sweep++) {
         ROLLED for (int round = 0; round < (LARGEST + 1) / 2 * 2 - 1; round++) {
-            EACH_MODE(aim, s, round, negligible);
+            EACH_MODE(find_rotations, s, round, negligible);
             BARRIER;
-            EACH_MODE(turn, s, round);
+            EACH_MODE(apply_rotations, s, round);
             BARRIER;
         }
         busy = 0;

@@ -11,10 +11,10 @@ FUNCTION int64 pixel_of(const Shared* s, int k, int value, int64 plane, int widt
 // A term of the integer sums. One that is NaN or beyond int64 has no defined conversion, and is dropped.
 FUNCTION int64 to_fixed(float x) { return ROUNDED(fabs(x) < 9e18f ? x : 0.0f); }
 
-// Takes the guide's mean down to max_mean, and divides by the level. Padding stays zero.
+// Subtracts the part of the guide's mean beyond max_mean, and divides by the level. Padding stays zero.
 FUNCTION void normalise(const Shared* s, int count, float max_mean) {
-    LOCAL const float* guide = s->stacks + GUIDE;
-    SHARE(i, count * C) {  // counted from the first value, which keeps a flat stack's mean exact
+    LOCAL const float* guide = s->tensors + GUIDE;
+    SHARE(i, count * C) {  // counted from the first value, which keeps a flat group's mean exact
         float sum = 0.0f, origin = guide[i % C * AREA];
         IN_FOURS for (int place = 0; place < AREA; place++) sum += guide[i / C * ROW + i % C * AREA + place] - origin;
         s->totals[i] = sum;
@@ -30,17 +30,17 @@ FUNCTION void normalise(const Shared* s, int count, float max_mean) {
     SHARE(i, count * VALUES) {
         int c = i % VALUES / AREA, index = i / VALUES * ROW + i % VALUES;
         float scale = 1.0f / s->levels[c];
-        UNROLLED for (int stack = 0; stack < STACKS; stack++)
-            s->stacks[stack * K * ROW + index] = (s->stacks[stack * K * ROW + index] - s->centres[c]) * scale;
+        UNROLLED for (int tensor = 0; tensor < STACKS; tensor++)
+            s->tensors[tensor * K * ROW + index] = (s->tensors[tensor * K * ROW + index] - s->centres[c]) * scale;
     }
     BARRIER;
 }
 
 // sums is (B, C + 1, H, W): the changes, then each patch's weight at its position.
-// pilot, level, context, and the learned rule's weights and by_member may be null.
+// pilot, level, conditioning, and the learned rule's weights and by_member may be null.
 KERNEL filter(
     IN(float) noisy, IN(float) pilot, IN(int64) positions, IN(flag) mask, IN(float) level,
-    IN(float) context, IN(float) window, IN(float) priors, IN(float) weights, IN(float) by_member,
+    IN(float) conditioning, IN(float) window, IN(float) priors, IN(float) weights, IN(float) by_member,
     INOUT(int64) sums, int groups, int height, int width, float max_mean, float strength, int soft
 ) {
     DECLARE_SHARED(s);
@@ -58,8 +58,8 @@ KERNEL filter(
     SHARE(i, K * ROW) {
         bool real = i / ROW < count && i % ROW < VALUES;
         int64 pixel = image * C * plane + pixel_of(s, i / ROW, i % ROW, plane, width);
-        s->stacks[i] = real ? noisy[pixel] : 0.0f;
-        if (STACKS > 1) s->stacks[GUIDE + i] = real ? pilot[pixel] : 0.0f;
+        s->tensors[i] = real ? noisy[pixel] : 0.0f;
+        if (STACKS > 1) s->tensors[GUIDE + i] = real ? pilot[pixel] : 0.0f;
     }
     BARRIER;
     normalise(s, count, max_mean);
@@ -72,16 +72,16 @@ KERNEL filter(
 #elif RULE == ADAPTIVE
     float weight = adaptive_threshold(s, count, strength, soft);
 #else
-    float weight = learned(s, count, weights, context ? context + group * C * CONTEXT : context);
+    float weight = learned(s, count, weights, conditioning ? conditioning + group * C * FEATURES : conditioning);
 #endif
     EACH_MODE(invert, s);
 
-    GLOBAL int64* own = sums + image * (C + 1) * plane;
+    GLOBAL int64* image_sums = sums + image * (C + 1) * plane;
     SHARE(i, count * VALUES) {
         int k = i / VALUES, value = i % VALUES;
         float gain = FIXED_ONE * weight * s->weights[k] * s->levels[value / AREA] * s->window[value % AREA];
-        ADD_GLOBAL(own + pixel_of(s, k, value, plane, width), to_fixed(s->stacks[k * ROW + value] * gain));
+        ADD_GLOBAL(image_sums + pixel_of(s, k, value, plane, width), to_fixed(s->tensors[k * ROW + value] * gain));
     }
     SHARE(k, count)
-        ADD_GLOBAL(own + C * plane + s->positions[k], to_fixed(fmax(FIXED_ONE * weight * s->weights[k], 1.0f)));
+        ADD_GLOBAL(image_sums + C * plane + s->positions[k], to_fixed(fmax(FIXED_ONE * weight * s->weights[k], 1.0f)));
 }

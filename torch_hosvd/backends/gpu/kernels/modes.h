@@ -1,9 +1,10 @@
-// A group's stacks in shared memory, (STACKS, K, C, P, P), and products along their four modes.
-// The noisy stack comes first, and the last one gives the factors. A mode is always a constant.
+// The group tensors in shared memory, (STACKS, K, C, P, P), and products along their four modes.
+// STACKS is 2 with a pilot. The noisy tensor comes first, and the last one gives the factors.
+// A mode is always a constant.
 
 #define AREA (P * P)
 #define VALUES (C * AREA)
-#define GUIDE ((STACKS - 1) * K * ROW)  // ROW is VALUES made odd, which spreads members over the banks
+#define GUIDE ((STACKS - 1) * K * ROW)  // ROW is VALUES made odd, which avoids bank conflicts
 #define EACH_MODE(step, ...) \
     step(0, __VA_ARGS__); step(1, __VA_ARGS__); step(2, __VA_ARGS__); step(3, __VA_ARGS__)
 
@@ -21,12 +22,12 @@ FUNCTION int area_of(int mode) { return side_of(mode) * side_of(mode); }
 
 // The first value of one of the lines of values that run along a mode.
 FUNCTION LOCAL float* fibre(int mode, const Shared* s, int index) {
-    if (mode == 0) return s->stacks + index / VALUES * K * ROW + index % VALUES;
+    if (mode == 0) return s->tensors + index / VALUES * K * ROW + index % VALUES;
     int n = size_of(mode), step = step_of(mode), within = index % (VALUES / n);
-    return s->stacks + index / (VALUES / n) * ROW + within / step * step * n + within % step;
+    return s->tensors + index / (VALUES / n) * ROW + within / step * step * n + within % step;
 }
 
-// Takes all stacks into a factor, whose vectors are the rows of the mode's matrix.
+// Projects all the tensors on a factor, whose vectors are the rows of the mode's matrix.
 FUNCTION void project(int mode, const Shared* s) {
     const int n = size_of(mode), step = step_of(mode);
     if (n == 1) return;
@@ -44,7 +45,7 @@ FUNCTION void project(int mode, const Shared* s) {
     BARRIER;
 }
 
-// Takes the first stack back out of it.
+// Inverts that projection for the first tensor.
 FUNCTION void invert(int mode, const Shared* s) {
     const int n = size_of(mode), step = step_of(mode);
     if (n == 1) return;

@@ -9,14 +9,14 @@
 #if RULE == HARD
 FUNCTION float hard_threshold(const Shared* s, int count, float scale) {
     float threshold = scale * sqrt(2.0f * log((float)(count * VALUES)));
-    SHARE(i, K * ROW) s->stacks[i] = fabs(s->stacks[i]) < threshold ? -s->stacks[i] : 0.0f;
+    SHARE(i, K * ROW) s->tensors[i] = fabs(s->tensors[i]) < threshold ? -s->tensors[i] : 0.0f;
     BARRIER;
     return 1.0f;
 }
 
 #elif RULE == WIENER
 FUNCTION float wiener(const Shared* s) {
-    SHARE(i, K * ROW) s->stacks[i] /= -1.0f - s->stacks[GUIDE + i] * s->stacks[GUIDE + i];
+    SHARE(i, K * ROW) s->tensors[i] /= -1.0f - s->tensors[GUIDE + i] * s->tensors[GUIDE + i];
     BARRIER;
     return 1.0f;
 }
@@ -28,9 +28,9 @@ FUNCTION float adaptive_threshold(const Shared* s, int count, float strength, in
     if (THREAD == 0) s->retained[0] = 1;
     BARRIER;
     SHARE(i, K * ROW) {
-        float value = s->stacks[i];
+        float value = s->tensors[i];
         int kept = value * value > limit;
-        s->stacks[i] = !kept ? -value : soft ? -limit / value : 0.0f;
+        s->tensors[i] = !kept ? -value : soft ? -limit / value : 0.0f;
         retained += kept;
     }
     ADD_LOCAL(s->retained, retained);

@@ -12,9 +12,9 @@ FUNCTION void add_run(const Shared* s, int window, int top, int left) {
         float column[RUN + P - 1];
         UNROLLED for (int y = 0; y < RUN + P - 1; y++) column[y] = pixels[y * WIDE + x];
         UNROLLED for (int y = 0; y < P; y++) {
-            float own = s->patch[y * P + x];
+            float reference = s->patch[y * P + x];
             UNROLLED for (int r = 0; r < RUN; r++) {
-                float difference = column[r + y] - own;
+                float difference = column[r + y] - reference;
                 sums[r] += difference * difference;
             }
         }
@@ -50,7 +50,7 @@ FUNCTION int precedes(float distance, int index, float other_distance, int other
 }
 
 // Fills chosen with the K nearest candidates, in order. Each thread must have written the distances
-// that SHARE gives it. The K-th of the threads' own best is a bound that few candidates pass.
+// that SHARE gives it. The K-th of the threads' best candidates is a bound that few candidates pass.
 FUNCTION void choose(const Shared* s) {
     int best = THREAD, rank = 0;
     SHARE(i, SLOTS) if (s->distances[i] < s->distances[best]) best = i;
@@ -68,10 +68,10 @@ FUNCTION void choose(const Shared* s) {
     BARRIER;
     int listed = s->listed[0];
     SHARE(i, listed) {
-        int own = s->list[i], place = 0;
+        int candidate = s->list[i], place = 0;
         for (int j = 0; j < listed; j++)
-            place += precedes(s->distances[s->list[j]], s->list[j], s->distances[own], own);
-        if (place < K) s->chosen[place] = own;
+            place += precedes(s->distances[s->list[j]], s->list[j], s->distances[candidate], candidate);
+        if (place < K) s->chosen[place] = candidate;
     }
     BARRIER;
 }

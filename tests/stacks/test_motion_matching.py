@@ -15,8 +15,8 @@ def test_the_window_kernel_matches_its_definition(channels, p, side, count):
     rows, columns = (torch.randint(n - p - side + 2, (37, 4)) for n in (40, 33))
     references, corners = (rows * 33 + columns)[:, 0], (rows * 33 + columns)[:, 1:]
     arguments = references, corners, p, penalty, count
-    positions, distances = backends.choose(guide).match_windows(guide, *arguments)
-    wanted = ops.match_windows(guide.double(), *arguments)
+    positions, distances = backends.choose(guide).match_windows(ops.WindowSearch(guide, *arguments))
+    wanted = ops.match_windows(ops.WindowSearch(guide.double(), *arguments))
     torch.testing.assert_close(distances.double(), wanted[1], rtol=1e-3, atol=0)
     assert (positions == wanted[0]).float().mean() > 0.98
 
@@ -32,8 +32,8 @@ def test_neighbours_are_distinct_and_start_with_the_frame_itself(length):
 @pytest.mark.parametrize(("down", "across"), [(6, 12), (27, 30)])
 def test_motion_is_found(down, across):
     frames = torch.from_numpy(noisy(pan(GREY, 3, 120, down, across), 20))[:, None] / 20
-    moves = motion.motion(frames, backends.choose(frames))[0, 3:, 4:].flatten(0, 1)
-    assert moves.median(0).values.tolist() == [[-down, -across], [-2 * down, -2 * across]]
+    vectors = motion.estimate_motion(frames, backends.choose(frames))[0, 3:, 4:].flatten(0, 1)
+    assert vectors.median(0).values.tolist() == [[-down, -across], [-2 * down, -2 * across]]
 
 
 @pytest.mark.parametrize("axes", ["TYX", "ZYX"])
@@ -52,11 +52,11 @@ def test_tiles_and_threads_do_not_show(axes, monkeypatch):
 def test_the_compiled_backward_pass_matches_autograd(axes, monkeypatch):
     monkeypatch.setenv("TORCH_HOSVD_BFLOAT16", "0")
     clean = torch.from_numpy(volume(10, 2 * 16, 24)).view(10, 2, 16, 24)
-    found = []
+    gradients = []
     for backend in ("fused", "eigh"):
         y = torch.from_numpy(noisy(clean.numpy(), 20)).requires_grad_()
         denoiser = LearnedHOSVD("fast", backend).requires_grad_()
         (denoiser(y, 20, axes=axes) - clean).square().mean().backward()
-        found.append((y.grad, denoiser.steps[0].stack_offsets.by_place.grad))
-    for fused, plain in zip(*found, strict=True):
+        gradients.append((y.grad, denoiser.steps[0].stack_offsets.by_place.grad))
+    for fused, plain in zip(*gradients, strict=True):
         assert (fused - plain).norm() < 0.1 * plain.norm()
