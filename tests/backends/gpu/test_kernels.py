@@ -1,6 +1,5 @@
 """The kernels themselves: their results, their faults under Oclgrind, and what NVRTC makes of them."""
 
-import functools
 import subprocess
 import sys
 from pathlib import Path
@@ -56,8 +55,8 @@ def test_a_megapixel_takes_few_launches_and_no_wait(balanced):
 
 
 def test_a_stack_of_many_small_frames_is_one_tile(cuda, benchmark):
-    denoiser = functools.partial(LearnedHOSVD("fast", "cuda"), axes="TCYX")
-    tally = benchmark.count(denoiser, (40, 1, 16, 16), torch.ones(16, 16))
+    denoiser = LearnedHOSVD("fast", "cuda")
+    tally = benchmark.count(denoiser, (40, 1, 16, 16), torch.ones(16, 16), axes="TCYX")
     assert [kernel.name for kernel, _ in tally.kernels].count("filter") == 1
     assert tally.waits == {False: 1}  # the copy of the map, before the first search
 
