@@ -5,11 +5,14 @@ import numpy as np
 import pytest
 import torch
 
+from tests.io.files import write_video
 from torch_hosvd.folders import batch
 from torch_hosvd.folders.batch import BatchRun
 from torch_hosvd.folders.jobs import plan
 from torch_hosvd.folders.method import Method
 from torch_hosvd.folders.ranks import choose_device
+from torch_hosvd.io import stacks
+from torch_hosvd.pipeline import streaming
 from torch_hosvd.pipeline.frames import Report
 
 
@@ -20,7 +23,7 @@ def jobs_for(folder, sides, output="out"):
     return plan([folder / "in"], str(folder / output))[0]
 
 
-def negate(source, *_):
+def negate(source, *_, **__):
     return -source.image, [Report(1.0)] * len(source.image)
 
 
@@ -91,3 +94,19 @@ def test_each_rank_takes_its_own_gpu(monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "2")
     assert choose_device("auto") == choose_device("cuda") == torch.device("cuda:2")
     assert choose_device("cuda:1") == torch.device("cuda:1")
+
+
+def test_a_long_video_is_limited_by_its_window(tmp_path):
+    assert stacks.WINDOW_PAGES == streaming.LEAST_FRAMES
+    write_video(source := tmp_path / "a.mkv", np.zeros((60, 10, 10), "u1"), "ffv1", "gray")
+    jobs = plan([source], str(tmp_path / "b.mkv"))[0]
+    (refused,), (done,) = (BatchRun(negate, max_megapixels=m).run(jobs) for m in (0.0019, 0.0021))
+    assert ("--max-megapixels" in refused.error, done.outcome) == (True, "denoised")
+
+
+def test_a_video_that_cannot_be_encoded_is_refused_before_it_is_denoised(tmp_path):
+    frames = np.zeros((3, 11, 11), "u1")
+    write_video(source := tmp_path / "a.mkv", frames, "ffv1", "gray", times=[0, 7, 90])
+    calls, jobs = [], plan([source], str(tmp_path / "b.mxf"))[0]
+    (result,) = BatchRun(lambda *arguments, **_: calls.append(arguments)).run(jobs)
+    assert (result.outcome, calls) == ("failed", [])

@@ -99,13 +99,13 @@ def test_a_spooled_stack_is_limited_by_its_window_and_by_the_disk(tmp_path, monk
         with pytest.raises(ValueError, match="max-megapixels"):
             read_image(path, max_megapixels=0.9 * window)
         with pytest.raises(ValueError, match="max-megapixels"):
-            check_writable(image, "fits", window)
+            check_writable(target, image, "fits", max_megapixels=window)
         usage = shutil.disk_usage(tmp_path)._replace(free=LONG.nbytes - 1)
         monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
         with pytest.raises(ValueError, match="Free some space"):
             read_image(path)
         with pytest.raises(ValueError, match="Free some space"):
-            check_writable(image, None, source_size=LONG.nbytes)
+            check_writable(target, image, source_size=LONG.nbytes)
 
 
 def false_npy(path, shape):

@@ -125,7 +125,14 @@ class BatchRun:
                 if screening.content:
                     return self._copy(job, screening.content, image)
                 image = in_float32(image) if self.floats else image
-                check_writable(image, job.format, self.max_megapixels, job.source.stat().st_size)
+                check_writable(
+                    job.target,
+                    image,
+                    job.format,
+                    self.quality,
+                    max_megapixels=self.max_megapixels,
+                    source_size=job.source.stat().st_size,
+                )
                 numbers = (
                     range(len(image.pages)) if screening.is_uncertain else screening.label_pages
                 )

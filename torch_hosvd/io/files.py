@@ -117,9 +117,15 @@ def save(
 
 
 def check_writable(
-    image: ImageFile, format: str | None, max_megapixels: float = math.inf, source_size: int = 0
+    path: Path,
+    image: ImageFile,
+    format: str | None = None,
+    quality: int | None = None,
+    *,
+    max_megapixels: float = math.inf,
+    source_size: int = 0,
 ) -> None:
-    """Raise now what writing would raise once the work is done, or if memory or disk is short."""
+    """Raise now what :func:`save` would raise once the work is done, or if memory or disk is short."""
     output_format = formats.by_name(format or default_format(image) or "")
     rasters, metadata = to_rasters(image)
     losses.check_holds(output_format, rasters, metadata)
@@ -128,6 +134,8 @@ def check_writable(
     size = sum(raster.samples.nbytes for raster in rasters)
     # A video stays about as compressed as it was, and a Zarr array is assembled in the spool first.
     spool.check_disk({"video": source_size, "zarr": 2 * size}.get(output_format.name, size))
+    if output_format.name == "video":  # only a trial shows whether an encoder takes it
+        output_format.codec().check_writable(path, rasters, metadata, quality)
 
 
 def default_format(image: ImageFile) -> str | None:
