@@ -13,6 +13,7 @@ from torch_hosvd.core.denoiser import as_method
 from torch_hosvd.learned.model import frozen
 from torch_hosvd.names import PRESETS
 from torch_hosvd.noise import NoiseModel
+from torch_hosvd.noise.estimators.flat_region import FlatRegion
 from torch_hosvd.noise.estimators.network import load_estimator
 from torch_hosvd.ops.checks import check_choice, check_positive
 from torch_hosvd.pipeline import streaming
@@ -23,6 +24,7 @@ from torch_hosvd.pipeline.sensor import Sensor
 from torch_hosvd.pipeline.steps import ONE_IMAGE, Pipeline
 from torch_hosvd.pipeline.target import Target
 from torch_hosvd.pipeline.transforms.conversion import warn_if_stack
+from torch_hosvd.pipeline.transforms.mosaic import period_of
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
 
@@ -41,6 +43,7 @@ def denoise(
     despeckle: bool = False,
     out: Any = None,
     weights: str | os.PathLike[str] | None = None,
+    destripe: bool = False,
 ) -> Picture:
     """Denoise an image, and return the same kind, shape, dtype and device, with no gradient.
 
@@ -58,7 +61,7 @@ def denoise(
         preset: ``"fast"``, ``"balanced"`` or ``"best"``.
         channel_axis: Where the channels are, if not as above. With four dimensions, the first of
             the others is the batch.
-        noise: A model from :func:`estimate_noise`, to use in place of measuring.
+        noise: A :class:`NoiseModel`, measured or stated, to use in place of measuring.
         strength: Scales sigma: more is smoother, and less keeps more grain.
         axes: A letter for each dimension, such as ``"ZYX"`` or ``"TYXC"``: ``Y`` and ``X``, ``C`` or
             ``S`` for channels, ``Z`` for a volume's slices, ``T`` for frames in time, and ``B`` for
@@ -70,6 +73,8 @@ def denoise(
         out: An array of the image's shape to write the result to and return, a few frames at a
             time if there are ``axes``. It may be the image itself. A floating one gets it unrounded.
         weights: A file from ``torch-hosvd train-shrinkage``, in place of the shipped weights.
+        destripe: Also remove the offsets of rows and columns, and periodic interference. A lattice, a
+            bar code or a spectral line that crosses the whole frame looks the same, and goes too.
 
     Example:
         >>> noisy = np.random.default_rng(0).normal(128, 20, (64, 64, 3)).round().astype(np.uint8)
@@ -81,7 +86,7 @@ def denoise(
     check_positive("strength", strength, or_zero=True)
     if noise is not None and not isinstance(noise, NoiseModel):
         raise TypeError(
-            f"noise={noise!r} must come from estimate_noise(). For a number, use sigma."
+            f"noise={noise!r} must be a NoiseModel, as from estimate_noise(). For a number, use sigma."
         )
     if noise is not None and sigma is not None:
         raise ValueError("Both sigma and noise are given. Leave out one of them.")
@@ -89,7 +94,7 @@ def denoise(
     device = image.device if isinstance(image, Tensor) else torch.device("cpu")
     pipeline = Pipeline(
         method=as_method(frozen(preset, device, weights)),
-        sensor=Sensor(cfa=cfa, nodata=nodata, despeckle=despeckle),
+        sensor=Sensor(cfa=cfa, nodata=nodata, despeckle=despeckle, destripe=destripe),
         strength=strength,
         model=noise,
         reports=True,
@@ -139,8 +144,9 @@ def estimate_noise(
     axes: str | None = None,
     cfa: str | None = None,
     nodata: float | None = None,
+    region: tuple[slice, slice] | None = None,
 ) -> NoiseModel:
-    """Model one image's noise: its strength by position, intensity, channel and scale.
+    """Model one image's noise: its strength by position, intensity, channel, scale and direction.
 
     Pass the model to :func:`denoise` as ``noise`` to treat many frames alike. In an image that is
     under 32 pixels wide or 48² in all, the noise is taken as white.
@@ -152,6 +158,8 @@ def estimate_noise(
         axes: As for :func:`denoise`. A stack's model comes from a few frames all over it.
         cfa: As for :func:`denoise`, which must then be given it too.
         nodata: As for :func:`denoise`.
+        region: The slices ``(rows, columns)`` of an area without detail, such as ``numpy.s_[:64, -96:]``.
+            All that varies there, but for a slope, is taken as the noise of the whole image.
 
     Example:
         >>> model = estimate_noise(np.random.default_rng(0).normal(128, 20, (256, 256)))
@@ -159,7 +167,13 @@ def estimate_noise(
         ('white', 20)
     """
     _check_axes(image, axes, channel_axis)
+    if gauge is not None and region is not None:
+        raise ValueError(
+            "Both gauge and region decide how the noise is measured. Leave out one of them."
+        )
     estimator = None if gauge is None else load_estimator(gauge)
+    if region is not None:
+        estimator = FlatRegion.of(region, period_of(cfa))
     pipeline = Pipeline(sensor=Sensor(cfa=cfa, nodata=nodata), estimator=estimator)
     source = Input(image, channel_axis=channel_axis)
     if axes is not None and (layout := Layout.of(image, axes)).size("B") == 1 and all(layout.shape):

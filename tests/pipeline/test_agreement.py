@@ -41,6 +41,7 @@ KINDS = {
     "raw": (add_noise(photo(1, 111)[0]), "CYX", {"cfa": "RGGB"}),
     "missing data": (HOLES, "CYX", {"nodata": np.nan}),
     "missing data in time": (CLIP[:4] + 0 * HOLES, "TYX", {"nodata": np.nan}),
+    "stripes": (GREY + add_noise(torch.zeros(56)), "CYX", {"destripe": True}),
     "hot pixels": (GREY + 9 * (add_noise(0 * GREY, 1, seed=1) > 3), "CYX", {"despeckle": True}),
 }
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from tests.stacks.scenes import GREY, gain, noisy, pan, volume
 from torch_hosvd import LearnedHOSVD, denoise, estimate_noise
 from torch_hosvd.pipeline import streaming
+from torch_hosvd.pipeline.frames import Input
 from torch_hosvd.pipeline.layout import Layout
 
 
@@ -27,12 +28,14 @@ def test_streaming_visits_every_value_once_even_in_place(layout):
     array = np.arange(np.prod(shape), dtype=np.float32).reshape(shape)
     expected = 3 * array
 
-    def job(frames, sigma, stack):
-        return frames + 2 * sigma, [None] * len(frames)
+    def job(frames):
+        return frames.image + 2 * frames.sigma, [None] * len(frames.image)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(streaming, "WINDOW", 1)
-        said = list(streaming.stream(job, array, Layout.of(array, axes), array.copy(), array))
+        said = list(
+            streaming.stream(job, Input(array, array.copy()), Layout.of(array, axes), array)
+        )
     assert sum(map(len, said)) == Layout.of(array, axes).size("TZB")
     assert np.array_equal(array, expected)
 

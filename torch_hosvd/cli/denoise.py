@@ -55,6 +55,10 @@ def command(
     despeckle: Annotated[
         bool, typer.Option("--despeckle", help="Also remove hot and dead pixels and fireflies.")
     ] = False,
+    destripe: Annotated[
+        bool,
+        typer.Option("--destripe", help="Also remove row and column offsets, and interference."),
+    ] = False,
     denoise_all: Annotated[
         bool,
         typer.Option(
@@ -118,7 +122,10 @@ def command(
         from torch_hosvd.pipeline.sensor import Sensor
 
         with options.usage():
-            where, sensor = choose_device(device), Sensor(cfa, nodata, despeckle)
+            where, sensor = (
+                choose_device(device),
+                Sensor(cfa=cfa, nodata=nodata, despeckle=despeckle, destripe=destripe),
+            )
             denoiser = Method.of(
                 method,
                 preset,
@@ -153,6 +160,7 @@ def command(
                 cfa=cfa,
                 nodata=nodata,
                 despeckle=despeckle or None,
+                destripe=destripe or None,
             ),
             planned={job.target for job in jobs},
         )

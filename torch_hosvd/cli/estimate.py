@@ -1,5 +1,6 @@
 """``torch-hosvd estimate``."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -18,11 +19,19 @@ def command(
     inputs: options.Inputs,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Chart the first six by place, brightness and scale."),
+        typer.Option(
+            metavar="FILE", help="Chart the first six by position, intensity, scale and frequency."
+        ),
     ] = None,
     save: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Write one file's model, for denoise --noise-model."),
+    ] = None,
+    region: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ROWS,COLUMNS", help="Measure in this area without detail, such as 0:64,-96:."
+        ),
     ] = None,
     gauge: options.Gauge = None,
     axes: options.Axes = None,
@@ -36,21 +45,49 @@ def command(
             paths = [path for path, _ in find_images(streams.inputs(inputs)).images]
             if save and len(paths) != 1:
                 raise ValueError(f"--save takes one image, but there are {len(paths)}. Name one.")
+            if region is not None and gauge:
+                raise ValueError("--region and --gauge each decide how to measure. Give only one.")
+            area = None if region is None else _slices(region)
             if plot:
                 check_spares(plot, [*paths, *filter(None, [gauge, save])], "--plot")
             if save:
                 check_spares(save, [*paths, *filter(None, [gauge])], "--save")
         names = {path: streams.shown(path) for path in paths}
-        if not _estimate(names, plot, save, gauge, (axes, cfa, nodata), max_megapixels):
+        if not _estimate(
+            names,
+            plot,
+            save,
+            gauge=gauge,
+            region=area,
+            axes=axes,
+            cfa=cfa,
+            nodata=nodata,
+            max_megapixels=max_megapixels,
+        ):
             raise typer.Exit(1)
+
+
+def _slices(region: str) -> tuple[slice, slice]:
+    match = re.fullmatch(r"\[?(-?\d+)?:(-?\d+)?,(-?\d+)?:(-?\d+)?]?", "".join(region.split()))
+    if match is None:
+        raise ValueError(
+            f"--region {region} must be TOP:BOTTOM,LEFT:RIGHT in pixels, such as 0:64,100:200. As in "
+            "Python, a number may be left out, and a negative one counts from the end."
+        )
+    top, bottom, left, right = (None if end is None else int(end) for end in match.groups())
+    return slice(top, bottom), slice(left, right)
 
 
 def _estimate(
     names: dict[Path, Path],
     plot: Path | None,
     save: Path | None,
+    *,
     gauge: Path | None,
-    sample_options: tuple[str | None, str | None, float | None],
+    region: tuple[slice, slice] | None,
+    axes: str | None,
+    cfa: str | None,
+    nodata: float | None,
     max_megapixels: float,
 ) -> bool:
     from torch_hosvd.api import estimate_noise
@@ -64,7 +101,7 @@ def _estimate(
         figure = plot and chart.new_figure(plot)
         if gauge is not None:
             load_estimator(gauge)  # a bad file is refused once, and not for each image
-        axes, sensor = sample_options[0], Sensor(*sample_options[1:])
+        sensor = Sensor(cfa=cfa, nodata=nodata)
         if axes is not None:
             check_axes(axes)
     failed, curves = False, list[chart.Curves]()
@@ -74,7 +111,12 @@ def _estimate(
             pages, file_sensor = samples_of(image, axes), sensor_of(image, sensor)
             models = [
                 estimate_noise(
-                    frames, gauge=gauge, axes="TCYX", cfa=file_sensor.cfa, nodata=file_sensor.nodata
+                    frames,
+                    gauge=gauge,
+                    region=region,
+                    axes="TCYX",
+                    cfa=file_sensor.cfa,
+                    nodata=file_sensor.nodata,
                 )
                 for frames in pages
             ]

@@ -30,7 +30,7 @@ def command(
     shots = [] if pairs is None else read_pairs(pairs, SIZE)
     with Progress("Training", updates) as progress:
 
-        def report(done: int) -> None:
+        def report(done: int, _: object) -> None:
             if done % 250 == 0 or done == updates:
                 progress.update(done)
 

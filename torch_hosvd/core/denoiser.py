@@ -68,6 +68,7 @@ class Denoiser(nn.Module):
         mask: Tensor | None = None,
         cfa: str | None = None,
         despeckle: bool = False,
+        destripe: bool = False,
     ) -> Tensor:
         """Denoise floating ``(B, C, H, W)`` or ``(C, H, W)``, keeping shape, dtype and device.
 
@@ -81,15 +82,18 @@ class Denoiser(nn.Module):
                 may be NaN, come back as they are and take no part.
             cfa: The colour filters of a raw frame, as for :func:`denoise`.
             despeckle: Also remove hot and dead pixels.
+            destripe: Also remove the offsets of rows and columns, and periodic interference.
         """
-        if axes is not None or mask is not None or cfa is not None or despeckle:
+        if axes is not None or mask is not None or cfa is not None or despeckle or destripe:
             if torch.jit.is_tracing() or torch.compiler.is_exporting():
                 raise NotImplementedError(
-                    "A call with axes, mask, cfa or despeckle cannot be traced or exported. "
-                    "Make it outside of the exported program."
+                    "A call with axes, mask, cfa, despeckle or destripe cannot be traced or "
+                    "exported. Make it outside of the exported program."
                 )
             streamed = torch.compiler.disable(self._streamed)
-            return streamed(x, sigma, axes, mask, Sensor(cfa=cfa, despeckle=despeckle))
+            return streamed(
+                x, sigma, axes, mask, Sensor(cfa=cfa, despeckle=despeckle, destripe=destripe)
+            )
         batch = as_batch(x)
         noise = None if sigma is None else as_sigma(sigma, batch)
         check_reverse_mode(batch, batch if noise is None else noise, *self.parameters())
@@ -123,7 +127,7 @@ class Denoiser(nn.Module):
 
     def _method(self) -> Method:
         # Code from elsewhere, in a subclass or in a wrapped denoiser, may count on its channels.
-        built_in = type(self)._denoise.__module__.startswith("torch_hosvd.")
+        built_in = (type(self)._denoise.__module__ or "").startswith("torch_hosvd.")
         return Method(
             self._remove,
             takes_sigma_map=self._takes_sigma_map,

@@ -24,14 +24,18 @@ MOST_CURVES = 6
 
 
 class Curves(NamedTuple):
-    """One page's noise, as its deviation in the file's units: by place, brightness and scale."""
+    """One page's noise, as its deviation in the file's units: by position, intensity and scale.
+
+    ``spectrum`` is the leading component's PSD in dB over its mean, with zero frequency in the middle.
+    """
 
     label: str
     size: tuple[int, int]
-    by_place: np.ndarray
-    brightness: np.ndarray
-    by_brightness: np.ndarray
+    by_position: np.ndarray
+    intensity: np.ndarray
+    by_intensity: np.ndarray
     by_scale: np.ndarray
+    spectrum: np.ndarray
 
     @classmethod
     def of(cls, name: str, model: NoiseModel, frames: Tensor, sensor: Sensor) -> Self:
@@ -59,7 +63,9 @@ class Curves(NamedTuple):
         )
         values, variances = (y.numpy() for y in curve)
         arrays = variance.sqrt().numpy(), values, np.sqrt(variances), scales.sqrt().numpy()
-        return cls(f"{name} ({model.kind})", (height, width), *arrays)
+        log_power = torch.zeros(32, 32) if noise.spectrum is None else noise.spectrum.overall[0, 0]
+        decibels = log_power.numpy() * (10 / math.log(10))
+        return cls(f"{name} ({model.kind})", (height, width), *arrays, np.fft.fftshift(decibels))
 
 
 def new_figure(path: Path) -> Any:
@@ -70,24 +76,32 @@ def new_figure(path: Path) -> Any:
         raise ValueError("--plot needs matplotlib: pip install 'torch-hosvd[plot]'") from error
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"--plot {path} must end in .png, .svg or .pdf.")
-    return Figure(figsize=(11, 8), layout="constrained")
+    return Figure(figsize=(11, 11), layout="constrained")
 
 
 def write_chart(path: Path, figure: Any, pages: Sequence[Curves]) -> None:
-    """Draw the deviation against brightness and scale, above each page's map."""
+    """Draw the deviation against intensity and scale, above each page's map and spectrum."""
     from matplotlib import rc_context
 
-    top, bottom = figure.subfigures(2, 1)
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 2))
     left, right = top.subplots(1, 2, sharey=True)
     scales = [str(2 << n) for n in range(len(SHARES))]
-    for page, axes in zip(pages, bottom.subplots(1, len(pages), squeeze=False)[0], strict=True):
-        (line,) = left.plot(page.brightness, page.by_brightness)
+    for page, (axes, below) in zip(
+        pages, bottom.subplots(2, len(pages), squeeze=False).T, strict=True
+    ):
+        (line,) = left.plot(page.intensity, page.by_intensity)
         right.plot(scales, page.by_scale, "o-", color=line.get_color())
-        picture = axes.imshow(page.by_place, vmin=0, extent=(0, *page.size[::-1], 0))
-        axes.set_title("deviation by place", color=line.get_color(), size="medium")
-        bottom.colorbar(picture, location="bottom" if len(pages) > 2 else "right", shrink=0.8)
-    left.set(xlabel="brightness (the file's units)", ylabel="standard deviation (the file's units)")
-    left.set_ylim(0, 1.1 * max(max(p.by_brightness.max(), p.by_scale.max()) for p in pages) or 1)
+        picture = axes.imshow(page.by_position, vmin=0, extent=(0, *page.size[::-1], 0))
+        axes.set_title("deviation by position", color=line.get_color(), size="medium")
+        spectrum = below.imshow(
+            page.spectrum, "RdBu_r", vmin=-12, vmax=12, extent=(-0.5, 0.5, 0.5, -0.5)
+        )
+        below.set_title("power spectrum (dB)", color=line.get_color(), size="medium")
+        below.set_xlabel("cycles per pixel")
+        for shown in (picture, spectrum):
+            bottom.colorbar(shown, location="bottom" if len(pages) > 2 else "right", shrink=0.8)
+    left.set(xlabel="intensity (the file's units)", ylabel="standard deviation (the file's units)")
+    left.set_ylim(0, 1.1 * max(max(p.by_intensity.max(), p.by_scale.max()) for p in pages) or 1)
     right.set(xlabel="scale (pixels); white noise is level")
     # Without these a name between dollars would be a formula, and each file would differ.
     with rc_context({"text.parse_math": False, "svg.hashsalt": ""}), atomic.replacing(path) as file:

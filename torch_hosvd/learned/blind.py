@@ -2,22 +2,25 @@
 
 1. Lone spikes are set aside.
 2. The colour transform gives the components, and the map gives their conditioning.
-3. The network runs on the components, together or apart.
+3. The network runs on the components, together or apart: once, or for noise with a direction, a few
+   times (see ``splitting``).
 4. Spikes and constant areas come back as they were.
 5. The local mean of the input is restored.
 6. The multiscale pass removes low-frequency noise.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_hosvd import ops, tiling
 from torch_hosvd.backends import Backend
-from torch_hosvd.learned import channels, multiscale, steps
+from torch_hosvd.learned import channels, multiscale, splitting
 from torch_hosvd.learned.conditioning import Limits, condition, whiteness
 from torch_hosvd.learned.network import Network
+from torch_hosvd.learned.steps import parts
 from torch_hosvd.noise import outliers, pooling
 from torch_hosvd.noise.map import CELL, NoiseMap, pixel_variance
 from torch_hosvd.noise.sampling import subsample
@@ -54,12 +57,12 @@ def at_full_size(
     stack_axis: str = "",
 ) -> Tensor:
     """All but the multiscale pass, tile by tile. The result has the precision of the map's unit."""
-    stacked = bool(stack_axis)
-    if stack_axis == "Z" and not _is_white(x, noise):  # it would differ in slices from the side
-        stack_axis = "T"
+    stacked, runs = bool(stack_axis), splitting.runs(noise)
+    if stack_axis == "Z" and (len(runs) > 1 or not _is_white(x, noise)):
+        stack_axis = "T"  # the noise would differ in slices from the side
 
-    def run(noisy: Tensor, level: Tensor, features: Tensor) -> Tensor:
-        return network(noisy, engine(noisy, stack_axis), level, features)
+    def apply(steps: Network, noisy: Tensor, level: Tensor, features: Tensor) -> Tensor:
+        return steps(noisy, engine(noisy, stack_axis), level, features)
 
     def job(tile: Tile) -> Tensor:
         raw, tile_noise = tile.crop(x).to(noise.colour.unit.dtype), noise.select(tile.images)
@@ -71,15 +74,24 @@ def at_full_size(
         noisy = colour.components(
             torch.where(ordinary, raw, despiked) if x.requires_grad else despiked, dtype
         )
-        level, features, deviation = condition(
-            despiked, noisy, tile_noise, limits.select(tile.images), tile.corner, tile.size
-        )
-        change = channels.run(run, noisy, level, features, colour.basis, stacked) - noisy
+        tile_limits, estimate = limits.select(tile.images), None
+        for run in runs:
+            level, features, deviation = condition(
+                despiked, noisy, run.noise.select(tile.images), tile_limits, tile.corner, tile.size
+            )
+            steps = partial(apply, network if run is runs[-1] else network.first_step)
+            estimate = channels.run(
+                steps, run.input(noisy, estimate, tile), level, features, colour.basis, stacked
+            )
+        if len(runs) > 1:
+            deviation = tile_noise.deviation(noisy.detach(), tile.corner, tile.size)
+        assert estimate is not None
+        change = estimate - noisy
         change = colour.to_data_units(change * tile_noise.noisy_components()) * is_noisy
         return raw + change + _lost_mean(change, deviation, colour.basis).to(raw) * is_noisy
 
     result = torch.empty_like(x, dtype=noise.colour.unit.dtype)
-    return tiling.stitch(tiling.in_turn(job, steps.parts(x, stacked)), result)
+    return tiling.stitch(tiling.in_turn(job, parts(x, stacked)), result)
 
 
 def _is_white(x: Tensor, noise: NoiseMap) -> bool:

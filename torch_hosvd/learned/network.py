@@ -26,6 +26,11 @@ class Network(nn.Module):
         """The steps for ``multiscale.correct``, if it has any."""
         return []
 
+    @property
+    def first_step(self) -> "Network":
+        """A quick version of itself, for the runs of ``splitting`` before the last."""
+        return self
+
     @classmethod
     def from_plan(cls, plan: Plan) -> Self:
         """Build it with all parameters zero."""

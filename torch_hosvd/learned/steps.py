@@ -161,6 +161,10 @@ class Steps(nn.ModuleList, network.Network):
     def multiscale_steps(self) -> list[Any]:
         return list(self[0].blotches) if self[0].plan.multiscale_steps else []
 
+    @property
+    def first_step(self) -> network.Network:
+        return self[:1]
+
     def channel_basis(self, noisy: Tensor) -> Tensor:
         return ops.principal_basis(noisy, lag=2)
 

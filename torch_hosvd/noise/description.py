@@ -1,5 +1,6 @@
 """A noise estimate in words and classical parameters. These are for people: denoising reads the map."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,8 +13,8 @@ from torch_hosvd.noise.block_statistics import LEAST_BLOCKS, BlockStatistics
 from torch_hosvd.noise.colour import ColourTransform
 from torch_hosvd.noise.estimate import CellStatistics, NoiseEstimate
 from torch_hosvd.noise.level_function import LevelFunction
-from torch_hosvd.noise.map import pixel_variance
-from torch_hosvd.noise.model import KINDS, NoiseModel
+from torch_hosvd.noise.map import NoiseMap, pixel_variance
+from torch_hosvd.noise.model import KINDS, NoiseModel, few_digits
 
 BINS = 8  # of intensity
 EQUAL_WITHIN = 0.14  # deviations whose logarithms differ by less are called equal
@@ -28,7 +29,11 @@ def to_model(estimate: NoiseEstimate, frames: Tensor) -> NoiseModel:
         return NoiseModel._white(summaries(estimate, 1)[0][0], frames.shape[1])
     with torch.autocast("cpu", enabled=False):
         statistics = BlockStatistics.of(frames[len(frames) // 2])
-        return _parameters(statistics, estimate.cells, estimate.map.colour)._with_map(estimate.map)
+        model = _parameters(statistics, estimate.cells, estimate.map)
+    if (spectrum := estimate.map.spectrum) is not None and spectrum.weight.any():
+        leading = spectrum.overall[0, int(spectrum.weight.argmax())]
+        model = dataclasses.replace(model, psd=few_digits(leading.exp()))
+    return model._with_map(estimate.map)
 
 
 def summaries(estimate: NoiseEstimate, images: int) -> list[tuple[float, str]]:
@@ -36,22 +41,24 @@ def summaries(estimate: NoiseEstimate, images: int) -> list[tuple[float, str]]:
     sigma, noise, cells = estimate.sigma, estimate.map, estimate.cells
     if noise is not None and cells is not None:
         sigmas = cells.rms(pixel_variance(cells.deviation), noise.colour).flatten().tolist()
-        pairs = list(zip(sigmas, _kinds(cells, noise.colour), strict=True))
+        pairs = list(zip(sigmas, _kinds(cells, noise), strict=True))
     else:
         sigmas = sigma.mean((1, 2, 3)).tolist() if isinstance(sigma, Tensor) else [sigma]
         pairs = [(value, estimate.kind) for value in sigmas]
     return pairs * images if len(pairs) == 1 else pairs
 
 
-def _kinds(cells: CellStatistics, colour: ColourTransform) -> list[str]:
+def _kinds(cells: CellStatistics, noise: NoiseMap) -> list[str]:
     """The kind of :class:`NoiseModel` that is nearest to each image's noise."""
-    logs = (cells.deviation[:, :, :3] + 1e-20).log()
+    colour, logs = noise.colour, (cells.deviation[:, :, :3] + 1e-20).log()
     tilt = ((logs[:, :, 1:].mean(2) - logs[:, :, 0]) * cells.weight).sum((2, 3)).cpu()
     tilt = tilt[:, : max(1, int((colour.unit > 0).sum(1).min()))]
     level = _level_function(cells, colour)[1].clamp_min(1e-300).log()
     varies = level.amax(1) - level.amin(1) > 2.5 * EQUAL_WITHIN
     rises = varies & (level.amax(1) - level[:, -1] < EQUAL_WITHIN)
     coloured = (tilt.abs().amax(1) > EQUAL_WITHIN) & cells.deviation.flatten(1).any(1).cpu()
+    if noise.spectrum is not None:
+        coloured |= noise.spectrum.weight.amax(1).cpu() > 0.5
     mixed = varies | (tilt.amax(1) - tilt.amin(1) > EQUAL_WITHIN)
     return [KINDS[i] for i in torch.where(coloured, 2 + mixed, rises).tolist()]
 
@@ -73,10 +80,8 @@ def _level_function(cells: CellStatistics, colour: ColourTransform) -> tuple[Ten
     ).cpu().double()
 
 
-def _parameters(
-    statistics: BlockStatistics, cells: CellStatistics, colour: ColourTransform
-) -> NoiseModel:
-    kind, channels = _kinds(cells, colour)[0], len(statistics.offset)
+def _parameters(statistics: BlockStatistics, cells: CellStatistics, noise: NoiseMap) -> NoiseModel:
+    colour, kind, channels = noise.colour, _kinds(cells, noise)[0], len(statistics.offset)
     sigma = float(cells.rms(pixel_variance(cells.deviation), colour))
     if sigma == 0:
         return NoiseModel._white(0.0, channels)

@@ -1,8 +1,8 @@
 """The noise map: a standard deviation by position, intensity, component and wavelet scale."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from torch_hosvd import ops
 from torch_hosvd.noise import pooling
 from torch_hosvd.noise.colour import ColourTransform
+from torch_hosvd.noise.psd import Spectrum
 
 CELL = 4  # pixels along a side of a cell of the map
 FIELD = 24  # the most points along a side of the field
@@ -30,12 +31,14 @@ class NoiseMap(NamedTuple):
         knots: ``(B, C, K)``, rising values of each component.
         curves: ``(B, C, S, 2K)``, logarithms: at the component's own knots, then at the first one's.
         field: ``(B, C, S, h, w)``, the factors that are left, at the centres of equal parts of the frame.
+        spectrum: How each component's power is spread over direction and frequency, if that is known.
     """
 
     colour: ColourTransform
     knots: Tensor
     curves: Tensor
     field: Tensor
+    spectrum: Spectrum | None = None
 
     @classmethod
     def fit(
@@ -111,36 +114,43 @@ class NoiseMap(NamedTuple):
 
     def rounded(self) -> "NoiseMap":
         """The map in the precision that it is stored in."""
-        curves, field = (x.clamp(-6e4, 6e4).half().float() for x in (self.curves, self.field))
-        return self._replace(curves=curves, field=field)
+
+        def half(x: Tensor) -> Tensor:
+            return x.clamp(-6e4, 6e4).half().float()
+
+        spectrum = self.spectrum and Spectrum(*map(half, self.spectrum))
+        return self._replace(curves=half(self.curves), field=half(self.field), spectrum=spectrum)
 
     @classmethod
     def joined(cls, maps: Sequence["NoiseMap"]) -> "NoiseMap":
         """The maps of several batches of one size, as those of one batch."""
-        colour, *rest = zip(*maps, strict=True)
-        return cls(
-            ColourTransform(*map(torch.cat, zip(*colour, strict=True))), *map(torch.cat, rest)
-        )
+        return _each_tensor(lambda *tensors: torch.cat(tensors), *maps)
 
     def select(self, images: range) -> "NoiseMap":
         """The maps of some images of the batch; a single map serves them all."""
-
-        def pick(x: Tensor) -> Tensor:
-            return (
-                x.expand(len(images), *x.shape[1:])
-                if len(x) == 1
-                else x.narrow(0, images.start, len(images))
-            )
-
-        return NoiseMap(ColourTransform(*map(pick, self.colour)), *map(pick, self[1:]))
+        return _each_tensor(lambda x: of_images(x, images), self)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "NoiseMap":
         """The map for images on that device, with the origin and unit in their precision."""
         origin, unit, basis = self.colour
-        colour = ColourTransform(
-            origin.to(dtype).to(device), unit.to(dtype).to(device), basis.to(device)
-        )
-        return NoiseMap(colour, *(x.to(device) for x in self[1:]))
+        colour = ColourTransform(origin.to(dtype), unit.to(dtype), basis)
+        return _each_tensor(lambda x: x.to(device), self._replace(colour=colour))
+
+
+def of_images(x: Tensor, images: range) -> Tensor:
+    """Some entries of a batch. A batch of one serves all images."""
+    return (
+        x.expand(len(images), *x.shape[1:])
+        if len(x) == 1
+        else x.narrow(0, images.start, len(images))
+    )
+
+
+def _each_tensor(function: Callable[..., Tensor], *trees: Any) -> Any:
+    """Apply a function to the matching tensors of nested named tuples."""
+    if not isinstance(trees[0], tuple):
+        return None if trees[0] is None else function(*trees)
+    return type(trees[0])(*(_each_tensor(function, *fields) for fields in zip(*trees, strict=True)))
 
 
 def cell_means(x: Tensor) -> Tensor:
@@ -166,7 +176,7 @@ def _spline_basis(intensity: Tensor, knots: Tensor) -> Tensor:
 
 def interpolation_weights(points: int, cells: range, total: int, like: Tensor) -> Tensor:
     """``(points, cells)``: weights that interpolate between points spread over ``total`` cells."""
-    index = torch.arange(cells.start, cells.stop, dtype=like.dtype, device=like.device)
+    index = torch.arange(cells.start, cells.stop, cells.step, dtype=like.dtype, device=like.device)
     position = ((index + 0.5) * (points / total) - 0.5).clamp(0, points - 1)
     return (
         1

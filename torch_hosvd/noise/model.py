@@ -7,13 +7,22 @@ import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from torch_hosvd.noise.map import NoiseMap
+from torch_hosvd.noise.psd import resampled, strongest_correlation, symmetric
 from torch_hosvd.noise.stored import StoredMap
 from torch_hosvd.ops.checks import check_choice
 
-FORMAT_VERSION = 2  # a model without a map is written as version 1
+FORMAT_VERSION = (
+    3  # a model is written in the lowest version that holds it: 2 has maps, and 3 has PSDs
+)
 KINDS = ("white", "poisson", "correlated", "camera")
+STATED_SIDE = 64  # a stated PSD is exact, and so is kept more finely than a measured one
 Row = Sequence[float]
 
 
@@ -35,7 +44,9 @@ class NoiseModel:
         brightness: Rising values of the mean over channels, if the noise's strength follows it.
         level: The deviation at each ``brightness``, relative to that of ``covariance``.
         spectrum: Relative power on a square grid of frequencies from zero to Nyquist, if not flat.
-        map: The deviation by place, brightness, channel and scale. Its layout is internal.
+        map: The deviation by place, brightness, channel, scale and direction. Its layout is internal.
+        psd: Relative power on a square grid of all frequencies, in the order of ``numpy.fft.fft2``, if
+            the noise has a direction. It counts in place of ``spectrum``, which cannot hold one.
     """
 
     kind: str
@@ -46,13 +57,16 @@ class NoiseModel:
     level: Row = ()
     spectrum: Sequence[Row] = ()
     map: StoredMap | None = dataclasses.field(default=None, repr=False)
+    psd: Sequence[Row] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, KINDS)
-        for name in ("covariance", "spectrum"):
+        for name in ("covariance", "spectrum", "psd"):
             rows = tuple(tuple(float(v) + 0.0 for v in row) for row in getattr(self, name))
             if any(len(row) != len(rows) or not all(map(math.isfinite, row)) for row in rows):
-                raise ValueError(f"{name}={rows} must be a square matrix of finite numbers.")
+                raise ValueError(
+                    f"{name}={str(rows)[:80]} must be a square matrix of finite numbers."
+                )
             object.__setattr__(self, name, rows)
         for name in ("gain", "floor", "brightness", "level"):
             row = tuple(float(v) + 0.0 for v in getattr(self, name))
@@ -63,6 +77,8 @@ class NoiseModel:
             raise ValueError(
                 f"covariance={self.covariance} needs a variance of 0 or more for each channel."
             )
+        if self.psd and not 0 <= min(map(min, self.psd)) < sum(map(sum, self.psd)):
+            raise ValueError("psd must hold powers of 0 or more, and not only zeros.")
         if self.kind == "poisson" and not len(self.gain) == len(self.floor) == self.channels:
             raise ValueError(
                 f"gain={self.gain} and floor={self.floor} need one number per channel."
@@ -87,6 +103,54 @@ class NoiseModel:
         object.__setattr__(self, "map", stored if current else None)
 
     @classmethod
+    def from_kernel(cls, kernel: Any) -> "NoiseModel":
+        """Unit white noise, convolved with a 2-D ``kernel`` in the units of the data.
+
+        The model serves any number of channels, each with such noise of its own.
+
+        Example:
+            >>> NoiseModel.from_kernel([[3, 4]]).sigma  # two neighbours in a row share noise
+            5.0
+        """
+        taps = _as_matrix("kernel", kernel)
+        side = max(2 * STATED_SIDE, *(2 * n for n in taps.shape))
+        return cls._with_psd(
+            float(taps.square().sum()), torch.fft.fft2(taps, (side, side)).abs().square()
+        )
+
+    @classmethod
+    def from_psd(cls, psd: Any) -> "NoiseModel":
+        """Gaussian noise with a 2-D power spectral density, for any number of channels.
+
+        Args:
+            psd: A grid of any size, in the order of ``numpy.fft.fft2``: with zero frequency first, and
+                not shifted to the middle. Its mean is the variance of a pixel, as it is for
+                ``abs(fft2(kernel, shape))**2`` and for ``abs(fft2(noise))**2 / noise.size``.
+        """
+        power = _as_matrix("psd", psd)
+        if power.min() < 0:
+            raise ValueError(
+                f"psd holds a negative power, {power.min():g}. Pass the squared magnitudes."
+            )
+        variance = float(power.mean())
+        for dim, length in enumerate(power.shape):
+            if (
+                length < STATED_SIDE
+            ):  # interpolate as a short kernel would: by zeros in the correlation
+                lags = (torch.fft.fftfreq(length, device="cpu") * length).round().long()
+                correlation = torch.fft.ifft(power, dim=dim).movedim(dim, 0)
+                padded = correlation.new_zeros(STATED_SIDE, correlation.shape[1]).index_put_(
+                    (lags,), correlation
+                )
+                power = torch.fft.fft(padded.movedim(0, dim), dim=dim).real.relu()
+        return cls._with_psd(variance, power)
+
+    @classmethod
+    def _with_psd(cls, variance: float, power: Tensor) -> "NoiseModel":
+        power = symmetric(resampled(power / power.max(), STATED_SIDE))
+        return cls("correlated", [[variance]], psd=few_digits(power / power.mean()))
+
+    @classmethod
     def _white(cls, sigma: float, channels: int) -> "NoiseModel":
         rows = range(channels)
         return cls("white", [[sigma**2 * (c == d) for d in rows] for c in rows])
@@ -100,7 +164,9 @@ class NoiseModel:
         return self == NoiseModel("white", [[first * (c == d) for d in rows] for c in rows])
 
     def _description(self) -> dict[str, object]:
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "map"}
+        """Its fields but for the map. An empty ``psd`` is left out, so that older checksums still fit."""
+        names = [f.name for f in dataclasses.fields(self) if f.name not in ("map", "psd")]
+        return {name: getattr(self, name) for name in names + ["psd"] * bool(self.psd)}
 
     def _checksum(self) -> int:
         return zlib.crc32(json.dumps(self._description()).encode())
@@ -117,11 +183,11 @@ class NoiseModel:
 
     def to_json(self) -> str:
         """The model as versioned JSON, for :meth:`from_json`."""
-        if self.map is None:
-            return json.dumps({"version": 1} | self._description())
-        return json.dumps(
-            {"version": FORMAT_VERSION} | self._description() | {"map": vars(self.map)}
-        )
+        fields = self._description()
+        if self.map is not None:
+            fields["map"] = {k: v for k, v in vars(self.map).items() if v is not None}
+        has_psd = self.psd or (self.map and self.map.spectrum)
+        return json.dumps({"version": 3 if has_psd else 2 if self.map else 1} | fields)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "NoiseModel":
@@ -159,7 +225,34 @@ class NoiseModel:
             )
         if self.level:
             parts.append(f"{min(self.level):.2f} to {max(self.level):.2f} times that by brightness")
-        if self.spectrum:
+        if self.psd:
+            correlation, degrees = strongest_correlation(
+                torch.tensor(self.psd, dtype=torch.float64, device="cpu")
+            )
+            parts.append(
+                f"neighbours correlate by up to {correlation:.2f}, most along {degrees:.0f}°"
+            )
+        elif self.spectrum:
             fall = self.spectrum[0][0] / self.spectrum[-1][-1]
             parts.append(f"power falls {fall:.3g}-fold from low to high frequencies")
         return "; ".join(parts)
+
+
+def few_digits(power: Tensor) -> list[list[float]]:
+    """A spectrum for ``psd``, in no more digits than matter."""
+    return [[float(f"{value:.4g}") for value in row] for row in power.tolist()]
+
+
+def _as_matrix(name: str, value: Any) -> Tensor:
+    try:
+        array = np.asarray(value.detach().cpu().tolist() if isinstance(value, Tensor) else value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a 2-D array, with rows of one length.") from error
+    if array.dtype.kind not in "iuf" or array.ndim != 2:
+        raise ValueError(
+            f"{name} has dtype {array.dtype} and shape {array.shape}, but must be a 2-D array of real "
+            "numbers. For one that runs along the rows alone, pass [values]."
+        )
+    if not (np.isfinite(array).all() and array.any()):
+        raise ValueError(f"{name} must hold finite numbers, and not only zeros.")
+    return torch.from_numpy(array.astype(np.float64, order="C"))

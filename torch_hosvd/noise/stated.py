@@ -1,24 +1,33 @@
 """From a ``NoiseModel`` to the estimate for some images."""
 
+import dataclasses
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_hosvd.noise import level_function, spectrum
+from torch_hosvd import ops
+from torch_hosvd.noise import level_function, psd, spectrum
 from torch_hosvd.noise.colour import ColourTransform
 from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.noise.map import SCALES, NoiseMap
-from torch_hosvd.noise.model import NoiseModel
+from torch_hosvd.noise.model import STATED_SIDE, NoiseModel
 from torch_hosvd.noise.sampling import CELL, subsample
 
 # A camera's model without a spectrum states 1.4 times the deviation at low frequencies.
 CAMERA = (0.35, 0.65, 0.75, 0.7)
+COLOURED = (
+    0.005,
+    0.02,
+)  # the divergence from white at which a stated PSD starts to count, and counts fully
 
 
 def from_model(model: NoiseModel, x: Tensor) -> NoiseEstimate:
     """The noise that a model states for ``(B, C, H, W)``."""
+    if model.psd and model.map is None and model.channels == 1 and model.kind != "poisson":
+        covariance = torch.eye(x.shape[1], dtype=torch.float64, device="cpu") * model.sigma**2
+        model = dataclasses.replace(model, covariance=covariance.tolist())
     if model.channels != x.shape[1]:
         if x.shape[1] == 1 and x.amin() == x.amax():  # a blank frame, whose channels were merged
             return NoiseEstimate(0.0)
@@ -56,11 +65,30 @@ def map_of(model: NoiseModel, x: Tensor) -> NoiseMap:
     loadings = torch.einsum("bchw,bcd->bdhwc", level, colour.basis.double())
     variance = (loadings @ covariance * loadings).sum(-1).clamp_min(1e-6)
     logs = variance.log().unsqueeze(2) / 2 + _by_scale(model).log().view(SCALES, 1, 1)
-    return NoiseMap.fit(colour, colour.components(means), logs.float()).to(device, wide)
+    noise = NoiseMap.fit(colour, colour.components(means), logs.float())
+    return noise._replace(spectrum=_spectrum(model) if model.psd else None).to(device, wide)
+
+
+def _spectrum(model: NoiseModel) -> psd.Spectrum:
+    """A stated PSD is heeded as soon as it departs from white."""
+    power = _power(model)
+    weight = ops.ramp((power * power.log()).mean(), *COLOURED).expand(1, model.channels)
+    overall = power.log().expand(1, model.channels, -1, -1)
+    return psd.Spectrum(overall, power.new_zeros(1, 1, 1, psd.COARSE, psd.COARSE), weight)
+
+
+def _power(model: NoiseModel) -> Tensor:
+    power = torch.tensor(model.psd, dtype=torch.float64, device="cpu")
+    power = psd.resampled(
+        power / power.mean(), min(max(len(power), psd.SIDE), STATED_SIDE) // 2 * 2
+    )
+    return psd.symmetric(power / power.mean()).clamp_min(1e-6).float()
 
 
 def _by_scale(model: NoiseModel) -> Tensor:
     """The deviation of the Haar details at each scale, for noise whose pixels have one of 1."""
+    if model.psd:
+        return psd.scale_variances(_power(model)).sqrt()
     host: dict[str, Any] = {"dtype": torch.float32, "device": "cpu"}
     if not model.spectrum:
         return torch.tensor(CAMERA if model.kind == "camera" else (1.0,) * SCALES, **host)

@@ -8,6 +8,7 @@ import torch
 
 from torch_hosvd.noise.colour import ColourTransform
 from torch_hosvd.noise.map import SHARES, NoiseMap
+from torch_hosvd.noise.psd import COARSE, SIDE, Spectrum
 
 _PRECISION = {
     "origin": np.float64,
@@ -16,6 +17,9 @@ _PRECISION = {
     "knots": np.float32,
     "curves": np.float16,
     "field": np.float16,
+    "spectrum": np.float16,
+    "spectrum_variation": np.float16,
+    "spectrum_weight": np.float16,
 }
 
 
@@ -25,6 +29,7 @@ class StoredMap:
 
     Attributes:
         description: A checksum of the model's other fields when it was measured.
+        spectrum: With the next two, the map's ``Spectrum``. Format version 2 has none.
     """
 
     origin: Any
@@ -34,11 +39,13 @@ class StoredMap:
     curves: Any
     field: Any
     description: int
+    spectrum: Any = None
+    spectrum_variation: Any = None
+    spectrum_weight: Any = None
 
     def __post_init__(self) -> None:
-        with np.errstate(over="ignore"):
-            arrays = {k: np.array(getattr(self, k), dtype) for k, dtype in _PRECISION.items()}
-        origin, unit, basis, knots, curves, field = arrays.values()
+        arrays = self._arrays()
+        origin, unit, basis, knots, curves, field, *spectrum = arrays.values()
         channels, scales = origin.size, len(SHARES)
         if not (
             origin.shape == unit.shape == knots.shape[:-1] == (channels,)
@@ -47,6 +54,7 @@ class StoredMap:
             and field.shape[:-2] == (channels, scales)
             and all(array.size and np.isfinite(array).all() for array in arrays.values())
             and min(unit.min(), field.min()) >= 0
+            and (not spectrum or _is_spectrum(channels, *spectrum))
         ):
             raise ValueError("the map's arrays do not fit together, or hold impossible numbers")
         for name, array in arrays.items():  # through text, for the fewest digits that keep them
@@ -55,18 +63,34 @@ class StoredMap:
     @classmethod
     def of(cls, noise: NoiseMap, description: int) -> "StoredMap":
         """Store the map of a batch of one."""
-        origin, unit, *rest = (x[0].cpu().numpy() for x in (*noise.colour, *noise[1:]))
-        basis, knots, curves, field = rest
-        return cls(origin.ravel(), unit.ravel(), basis, knots, curves, field, description)
+        tensors = (*noise.colour, noise.knots, noise.curves, noise.field, *(noise.spectrum or ()))
+        origin, unit, *rest = (x[0].cpu().numpy() for x in tensors)
+        arrays = zip(_PRECISION, (origin.ravel(), unit.ravel(), *rest), strict=False)
+        return cls(description=description, **dict(arrays))
 
     def tensors(self) -> NoiseMap:
         """The map, for a batch of one on the CPU."""
-        origin, unit, *rest = (
-            torch.from_numpy(np.array([getattr(self, k)], dtype)) for k, dtype in _PRECISION.items()
-        )
-        basis, knots, curves, field = (x.float() for x in rest)
+        origin, unit, *rest = (torch.from_numpy(array[None]) for array in self._arrays().values())
+        basis, knots, curves, field, *spectrum = (x.float() for x in rest)
         colour = ColourTransform(origin.view(1, -1, 1, 1), unit.view(1, -1, 1, 1), basis)
-        return NoiseMap(colour, knots, curves, field)
+        return NoiseMap(colour, knots, curves, field, Spectrum(*spectrum) if spectrum else None)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        names = list(_PRECISION)[: 6 if self.spectrum is None else None]
+        with np.errstate(over="ignore"):
+            return {name: np.array(getattr(self, name), _PRECISION[name]) for name in names}
+
+
+def _is_spectrum(
+    channels: int, overall: np.ndarray, variation: np.ndarray, weight: np.ndarray
+) -> bool:
+    return (
+        overall.shape == (channels, SIDE, SIDE)
+        and variation.shape[2:] == (COARSE, COARSE)
+        and weight.shape == (channels,)
+        and max(np.abs(overall).max(), np.abs(variation).max(initial=0)) < 40
+        and 0 <= weight.min() <= weight.max() <= 1
+    )
 
 
 def _frozen(values: Any) -> Any:

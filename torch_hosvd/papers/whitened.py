@@ -63,7 +63,7 @@ class Whitened(Denoiser):
         if self.kernel is None and self.covariance is None:
             measured = _measure(image[None])
             return dataclasses.replace(
-                measured, kind="correlated", brightness=(), level=(), map=None
+                measured, kind="correlated", brightness=(), level=(), map=None, psd=()
             )
         given = self.covariance or torch.eye(len(image), device="cpu").tolist()
         shape = torch.tensor(given, dtype=torch.float64, device="cpu")

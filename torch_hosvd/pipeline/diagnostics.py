@@ -28,7 +28,9 @@ def check(x: Tensor, result: Tensor, noise: NoiseEstimate, strength: float) -> l
         return [[] for _ in x]
     warnings = _residual(x, result, noise.map.times(strength), noise.uncertainty)
     if noise.cells is None:  # the map is not from these images
-        warnings = [a + b for a, b in zip(_mismatch(x, noise.map), warnings, strict=True)]
+        # A PSD is stated where the estimator may take the noise for detail, so it may read far lower.
+        factor = 6 if noise.model and noise.model.psd and noise.model.map is None else 2
+        warnings = [a + b for a, b in zip(_mismatch(x, noise.map, factor), warnings, strict=True)]
     return warnings
 
 
@@ -105,8 +107,8 @@ def _statistics(x: Tensor, result: Tensor, noise: NoiseMap) -> list[list[float]]
     return [y.tolist() for y in (size, torch.stack(excess).amax(0).sqrt(), shift)]
 
 
-def _mismatch(x: Tensor, noise: NoiseMap) -> list[list[str]]:
-    """For each image, a warning if a model from elsewhere is far from the noise that it shows."""
+def _mismatch(x: Tensor, noise: NoiseMap, factor: float) -> list[list[str]]:
+    """For each image, a warning if a model from elsewhere is a factor off the noise that it shows."""
     stated, measured = noise.select(range(len(x))), NetworkEstimator()(x)
     assert measured is not None
     assert measured.cells is not None
@@ -117,7 +119,7 @@ def _mismatch(x: Tensor, noise: NoiseMap) -> list[list[str]]:
             f"The noise model states a sigma of {sigma:.3g} here, but the image shows {shown:.3g}. "
             "Measure the model on an image with the same settings and units, or leave it out."
         ]
-        * (not sigma / 2 <= shown <= sigma * 2)
+        * (not sigma / factor <= shown <= sigma * 2)
         for sigma, (shown, _) in zip(expected, description.summaries(measured, len(x)), strict=True)
     ]
 

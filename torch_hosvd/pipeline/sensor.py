@@ -1,4 +1,4 @@
-"""What keeps a sensor's samples from being a plain image: a mosaic, missing data and hot pixels."""
+"""What keeps samples from being a plain image: a mosaic, missing data, hot pixels and stripes."""
 
 import numbers
 from dataclasses import dataclass
@@ -16,10 +16,12 @@ class Sensor:
     cfa: str | None = None
     nodata: float | None = None
     despeckle: bool = False
+    destripe: bool = False
 
     def __post_init__(self) -> None:
         mosaic.period_of(self.cfa)
         check_choice("despeckle", self.despeckle, (False, True))
+        check_choice("destripe", self.destripe, (False, True))
         if isinstance(self.nodata, bool) or not isinstance(self.nodata, numbers.Real | None):
             raise TypeError(
                 f'nodata={self.nodata!r} must be a number, such as -9999 or float("nan"). '

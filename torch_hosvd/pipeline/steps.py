@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_hosvd import ops
-from torch_hosvd.noise import NoiseModel, description, outliers, stated
+from torch_hosvd.noise import NoiseModel, description, outliers, stated, stripes
 from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.noise.estimators import Estimator, poisson_gaussian
 from torch_hosvd.noise.estimators.choice import estimate_with
@@ -18,9 +18,11 @@ from torch_hosvd.pipeline import diagnostics
 from torch_hosvd.pipeline.frames import Frames, Input, Prepared, Report, Result, Transform
 from torch_hosvd.pipeline.sensor import PLAIN, Sensor
 from torch_hosvd.pipeline.transforms import (
+    background,
     compose,
     conversion,
     equal_channels,
+    extremes,
     missing,
     mosaic,
     subspace,
@@ -107,9 +109,13 @@ class Pipeline:
             partial(mosaic.pack, self.sensor.cfa),
             missing.fill,
             self._check,
+            extremes.set_aside,
+            background.keep_zeros,
         ]
-        if self.sensor.despeckle:
-            transforms.append(_despeckle)
+        if self.sensor.despeckle:  # a second round finds the pixels that stood beside another
+            transforms += [partial(_corrected, outliers.despeckled)] * 2
+        if self.sensor.destripe:
+            transforms.append(partial(_corrected, lambda x: x - stripes.pattern(x)))
         if self.method.takes_any_channels:
             transforms.append(equal_channels.merge)
         if self.method.takes_subspace and self.strength > 0:
@@ -180,11 +186,9 @@ def _sample(frames: Frames) -> Tensor | None:
     return None if frames.sample is None else frames.sample.pixels
 
 
-def _despeckle(frames: Frames) -> Prepared:
-    """The one transform that is not undone. A second round finds the pixels that stood beside another."""
-
-    def despeckled(frames: Frames) -> Frames:
-        pixels = outliers.despeckled(outliers.despeckled(frames.pixels))
-        return frames._replace(pixels=pixels, sample=frames.sample and despeckled(frames.sample))
-
-    return [despeckled(frames)], lambda results: results[0]
+def _corrected(correct: Callable[[Tensor], Tensor], frames: Frames) -> Prepared:
+    """A transform that is not undone."""
+    sample = frames.sample and frames.sample._replace(pixels=correct(frames.sample.pixels))
+    return [frames._replace(pixels=correct(frames.pixels), sample=sample)], lambda results: results[
+        0
+    ]

@@ -87,7 +87,8 @@ class Source(NamedTuple):
 
     def map_of(self, x: Tensor, stacked: bool = False) -> NoiseMap:
         """The map that the pipeline would measure for ``(B, C, H, W)``."""
-        noise = estimate_with(self.estimator, x, x if stacked else None).map
+        # A stack's frames may each be too small for a map, as long as they are not together.
+        noise = estimate_with(self.estimator, *((ops.sheet(x), x) if stacked else (x, None))).map
         assert noise is not None
         return noise.select(range(len(x)))
 

@@ -17,6 +17,7 @@ from torch_hosvd.noise.simulation.fields import (
     normal,
 )
 from torch_hosvd.noise.simulation.instruments import additive, blurred, linear_sensor
+from torch_hosvd.noise.simulation.reconstruction import back_projected, speckle
 from torch_hosvd.noise.simulation.shots import (
     GREY_LEVEL,
     Shots,
@@ -25,18 +26,27 @@ from torch_hosvd.noise.simulation.shots import (
     compressed,
     framed,
     rounded,
+    warped,
 )
 from torch_hosvd.training import scenes
 
+DIRECTIONAL = {1: 0.4, 3: 0.1}  # the share of scenes, by their channels
 Pair = tuple[Tensor, Tensor]
 
 
 def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count: int = 1) -> Shots:
     """``count`` shots of a random scene with random noise."""
+    if rng.random() < DIRECTIONAL[channels]:
+        return directional(photos, size, channels, rng, count)
     draw = rng.random()
     if not 0.13 < draw < 0.86:  # the same scenes without noise and with white noise alone
         scene = scenes.scene(photos, size, channels, rng, 0.3, scenes.textured)
         scene = scenes.graphic(photos, size, channels, rng) if rng.random() < 0.22 else scene
+        scene = (
+            scenes.scene(photos, size, channels, rng, 0, scenes.lattice, 1)
+            if rng.random() < 0.08
+            else scene
+        )
         if draw > 0.5:
             noise = GREY_LEVEL * log_uniform(1.5, 70, rng) * normal((count, *scene.shape), rng)
             shots = Shots(scene, scene + noise)
@@ -63,6 +73,32 @@ def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count
             )
     shots = brightened(shots, rng) if rng.random() < 0.1 else shots
     return framed(shots, rng) if rng.random() < 0.04 else shots
+
+
+def directional(
+    photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count: int = 1
+) -> Shots:
+    """As :func:`simulate`, with the noise of an instrument that scans or reconstructs its images."""
+    draw = rng.random() if channels == 1 else 1
+    if draw < 0.18:
+        scene = scenes.scene(photos, size, 1, rng, 0.6, scenes.phantom, 0.8)
+        sigma = (scene.std() + 0.01) * log_uniform(0.02, 0.8, rng)
+        shots = Shots(scene, scene + sigma * back_projected(scene, count, rng))
+    elif draw < 0.35:
+        scene = scenes.scene(photos, size, 1, rng, 0.6, scenes.phantom, 0.25)
+        shots = speckle(blur(scene, log_uniform(0.5, 2.5, rng)), count, rng)
+        shots = rounded(clipped(shots)) if rng.random() < 0.3 else shots
+    else:
+        photons = rng.random() < 0.35
+        maker = scenes.specimen if photons or rng.random() < 0.4 else scenes.sky
+        scene = scenes.scene(photos, size, channels, rng, 0.65, maker, 0.45 if photons else 0.25)
+        if rng.random() < 0.3:  # soft and faint beside its noise
+            scene = torch.lerp(
+                scene.mean(), blur(scene, rng.uniform(0.5, 2)), log_uniform(0.08, 1, rng)
+            )
+        shots = linear_sensor(scene, photons, count, rng, scanned=rng.random() < 0.88)
+    shots = warped(shots, rng) if rng.random() < 0.12 else shots
+    return framed(shots, rng) if rng.random() < (0.4 if draw < 0.18 else 0.04) else shots
 
 
 def camera(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count: int = 1) -> Shots:

@@ -32,12 +32,13 @@ def scene(
     rng: Rng,
     plain: float,
     often: Maker | None = None,
+    share: float = 1 / 3,
 ) -> Tensor:
     """A random scene, which with probability ``plain`` is a crop as it was photographed.
 
-    A third of the time, ``often`` makes it.
+    With probability ``share``, ``often`` makes it.
     """
-    if often and rng.random() < 1 / 3:
+    if often and rng.random() < share:
         x = often(photos, size, rng)
     elif rng.random() < plain:
         x = crop(photos, size, rng.uniform(1, 1.8) if rng.random() < 0.4 else 1, rng)
@@ -183,6 +184,59 @@ def _periodic(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     where = (4 * gaussian_field((size, size), size / 8, rng) + rng.uniform(-2, 8)).clamp(0, 1)
     x = x if rng.random() < 0.7 else x.mean((1, 2), keepdim=True)
     return 0.2 + 0.6 * x + log_uniform(0.03, 0.4, rng) * wave * where
+
+
+def lattice(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
+    """A crystal, a weave or fringes that fill the frame: a few waves, a little bent."""
+    y, x = torch.meshgrid(*[torch.arange(float(size))] * 2, indexing="ij")
+    bend = gaussian_field((2, size, size), size / 5, rng) * rng.uniform(0, 3) * (rng.random() < 0.5)
+    pace, first = 2 * math.pi / log_uniform(2.3, 14, rng), rng.uniform(0, math.pi)
+    count, waves = int(rng.integers(1, 4)), torch.zeros(size, size)
+    for angle in first + np.arange(count) * (
+        math.pi / count if rng.random() < 0.7 else rng.uniform(0.5, 2)
+    ):
+        waves += (
+            pace * (math.cos(angle) * (x + bend[0]) + math.sin(angle) * (y + bend[1]))
+            + rng.uniform(0, 7)
+        ).cos()
+    waves = (waves * log_uniform(0.05, 1, rng)).exp()  # adds harmonics
+    ground = soft(photos, size, rng) * rng.uniform(0, 0.4) * (rng.random() < 0.6)
+    return 0.3 + ground + log_uniform(0.02, 0.15, rng) * (waves - waves.mean()) / waves.std()
+
+
+def phantom(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
+    """A slice through a body: even tissues of low contrast, with bones and cavities."""
+    y, x = torch.meshgrid(*[torch.linspace(-1, 1, size)] * 2, indexing="ij")
+    y, x = torch.stack([y, x]) + gaussian_field((2, size, size), size / 10, rng) * rng.uniform(
+        0, 0.08
+    )
+
+    def ellipse(radius: float, spread: float) -> Tensor:
+        down, across = rng.uniform(-spread, spread, 2)
+        return torch.hypot((y - down) / rng.uniform(0.45, 1), x - across) < radius
+
+    body = ellipse(rng.uniform(0.8, 1.6), 0.15)
+    tissue = 0.45 + (soft(photos, size, rng).mean(0) - 0.5) * log_uniform(0.005, 0.3, rng) * (
+        rng.random() < 0.6
+    )
+    for _ in range(rng.integers(2, 14)):
+        contrast = rng.normal(0, 0.04) if rng.random() < 0.55 else rng.uniform(-0.45, 0.55)
+        tissue = torch.where(ellipse(log_uniform(0.04, 0.4, rng), 0.7), 0.45 + contrast, tissue)
+    return blur((tissue * body)[None], rng.uniform(0.5, 1.4))
+
+
+def sky(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
+    """Stars of all magnitudes over a faint nebula."""
+    stars = torch.from_numpy(
+        (rng.random((size, size)) < log_uniform(2e-4, 1e-2, rng))
+        * (0.4 + rng.pareto(1.3, (size, size)))
+    )
+    nebula = gaussian_field((size, size), log_uniform(4, 25, rng), rng) * log_uniform(
+        0.002, 0.1, rng
+    )
+    return (
+        0.2 + nebula + blur(stars.float(), log_uniform(0.7, 2.5, rng)) * log_uniform(0.3, 5, rng)
+    )[None]
 
 
 def _blocks(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:

@@ -6,6 +6,7 @@
 | ``patch_pca`` | one sigma | smaller images |
 | ``poisson_gaussian`` | variance against signal | raw mosaics |
 | ``bands`` | a sigma for each channel | spectra, before their subspace is found |
+| ``flat_region`` | a PSD and a covariance | an area that the user says has no detail |
 """
 
 from typing import Protocol

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_hosvd.noise.simulation import spectra
 from torch_hosvd.noise.simulation.fields import (
     Rng,
     blur,
@@ -26,10 +27,17 @@ from torch_hosvd.noise.simulation.shots import (
 LEAST_COUNT = 0.12
 
 
-def linear_sensor(scene: Tensor, photons: bool, count: int, rng: Rng) -> Shots:
-    """A linear sensor, then perhaps a filter, a correction, clipping, resampling and JPEG."""
+def linear_sensor(
+    scene: Tensor, photons: bool, count: int, rng: Rng, scanned: bool = False
+) -> Shots:
+    """A linear sensor, then perhaps a filter, a correction, clipping, resampling and JPEG.
+
+    If it is ``scanned``, the noise has a random spectrum, mostly with a direction.
+    """
     clean, noise = (counted if photons else additive)(scene, count, rng)
-    if rng.random() < (0.3 if photons else 0.2):
+    if scanned:
+        noise = spectra.coloured(noise, rng)
+    elif rng.random() < (0.3 if photons else 0.2):
         noise = blurred(noise, rng)
     if len(scene) == 3 and rng.random() < 0.12:  # noise that the channels share
         noise = torch.lerp(noise, noise[:, :1] + 0.3 * noise[:, 1:2], rng.uniform(0.2, 1))
@@ -45,11 +53,11 @@ def linear_sensor(scene: Tensor, photons: bool, count: int, rng: Rng) -> Shots:
         clean = clean + hot * noise.std() * log_uniform(8, 60, rng)
     shots = Shots(clean, clean + noise)
     displayable = noise.std() < 0.2 and clean.max() <= 1
-    if displayable and rng.random() < 0.2:
+    if displayable and rng.random() < (0.08 if scanned else 0.2):
         shots = compressed(clipped(shots), rng)
     elif displayable and rng.random() < 0.3:
         shots = rounded(clipped(shots))
-    return resampled(shots, rng) if rng.random() < 0.16 else shots
+    return resampled(shots, rng) if rng.random() < (0.06 if scanned else 0.16) else shots
 
 
 def additive(scene: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor]:

@@ -97,12 +97,35 @@ def resampled(shots: Shots, rng: Rng) -> Shots:
     return Shots(x[0], x[1:])
 
 
+def warped(shots: Shots, rng: Rng) -> Shots:
+    """Rotate the shots, as registration does, or bend them into a fan, as a sector scanner does."""
+    size, angle = shots.clean.shape[1], rng.uniform(0, 2 * math.pi)
+    y, x = torch.meshgrid(*[torch.linspace(-1, 1, size) * rng.uniform(0.6, 1)] * 2, indexing="ij")
+    if rng.random() < 0.35:
+        apex = rng.uniform(1.4, 3)
+        y, x = torch.hypot(x, y + apex) - apex, torch.atan2(x, y + apex) * apex
+    else:
+        y, x = math.cos(angle) * y - math.sin(angle) * x, math.cos(angle) * x + math.sin(angle) * y
+    both = torch.cat([shots.clean[None], shots.noisy])
+    grid = torch.stack([x, y], 2).expand(len(both), -1, -1, -1)
+    mode, border = (
+        str(rng.choice(["bilinear", "bicubic"])),
+        str(rng.choice(["reflection", "zeros"])),
+    )
+    both = F.grid_sample(both, grid, mode, border, align_corners=True)
+    return Shots(both[0], both[1:])
+
+
 def framed(shots: Shots, rng: Rng) -> Shots:
-    """Cut off a side, as registration and letterboxing do."""
+    """Cut off a side, as registration and letterboxing do, or all but a round field of view."""
     size, angle = shots.clean.shape[1], rng.normal(0, 0.2) * (rng.random() < 0.5)
     index = torch.arange(size)
     outside = index[:, None] + angle * index < rng.uniform(0.05, 0.5) * size
     outside = flipped(outside, int(rng.integers(8)))
+    if rng.random() < 0.4:
+        outside = torch.hypot(index[:, None] - size / 2, index - size / 2) > size * rng.uniform(
+            0.45, 0.6
+        )
     value = float(rng.choice([0, 0, -0.5, 1]))
     return Shots(*(x.masked_fill(outside, value) for x in shots))
 

@@ -5,6 +5,8 @@
 | ``conversion`` | any dtype and order of axes | floating ``(B, C, H, W)`` |
 | ``mosaic`` | a raw frame | a channel for each site of its tile |
 | ``missing`` | samples without data | mirrored neighbours |
+| ``extremes`` | fill values and overflows | the same |
+| ``background`` | the zeros around a masked object | zeros in the result |
 | ``equal_channels`` | grey that is stored as colour | one channel |
 | ``subspace`` | many channels | the few components that hold their signal |
 """

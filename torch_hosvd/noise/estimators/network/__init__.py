@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import ops
-from torch_hosvd.noise import outliers
+from torch_hosvd.noise import outliers, psd
 from torch_hosvd.noise.colour import ColourTransform
 from torch_hosvd.noise.estimate import CellStatistics, NoiseEstimate
 from torch_hosvd.noise.estimators import Estimator
@@ -25,6 +25,8 @@ FAINT = 0.01
 # An image is a drawing, without noise, if this share of its pixels lie in constant areas. It is a ramp,
 # so that results do not jump; a noisy image that is largely saturated stays below its start.
 DRAWING = 0.9, 0.95
+# The anisotropy from which a spectrum is heeded, which takes further runs, and at which it is fully.
+DIRECTIONAL = 0.03, 0.08
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,8 @@ def _measure(
     colour = ColourTransform.of(x)
     components = colour.components(x)
     varied, planes = _without_empty_components(components)
-    log_deviation, log_error, log_detail = (y.contiguous() for y in network(planes)[:3])
+    prediction = network(planes, frames)
+    log_deviation, log_error, log_detail = (y.contiguous() for y in prediction[:3])
     intensity = ops.block_means(components, CELL)
     # Constant areas do not count, nor do cells with under 1% (e⁻⁵) of the image's typical detail.
     weight = ops.precise(1 - ops.block_means(outliers.noiseless(x).amin(1, keepdim=True), CELL))
@@ -87,9 +90,17 @@ def _measure(
     is_noisy = ops.ramp(log_share, math.log(FAINT), math.log(2 * FAINT))
     is_noisy = is_noisy * (1 - ops.ramp(outliers.flat_fraction(x), *DRAWING))
     is_noisy = is_noisy.view(-1, 1, 1, 1, 1) * varied.unsqueeze(2)
-    noise = NoiseMap.fit(colour, intensity, log_deviation, frames).times(is_noisy).rounded()
+    noise = NoiseMap.fit(colour, intensity, log_deviation, frames).times(is_noisy)
+    if (spectrum := prediction.spectrum) is not None:
+        weights = _spectrum_weight(spectrum) * is_noisy.flatten(1)
+        noise = noise._replace(spectrum=spectrum._replace(weight=weights))
     cells = CellStatistics(log_deviation.exp() * is_noisy, intensity, weight)
-    return noise, cells, mean_of_leading(log_error[:, :, 0].exp())
+    return noise.rounded(), cells, mean_of_leading(log_error[:, :, 0].exp())
+
+
+def _spectrum_weight(spectrum: psd.Spectrum) -> Tensor:
+    by_region = psd.anisotropy(spectrum.power())
+    return ops.ramp(ops.precise(by_region).mean((2, 3)).float(), *DIRECTIONAL)
 
 
 def _without_empty_components(components: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,6 +41,8 @@ def load(path: str | os.PathLike[str]) -> EstimatorNetwork:
     # On the meta device, building it would import torch's compiler, which takes a second.
     with torch.random.fork_rng([]), torch.device("cpu"):
         network = EstimatorNetwork()
+        if "from_spectrum.bias" in tensors:
+            network.with_spectrum()
     network.load_state_dict(tensors, assign=True)
     return network.requires_grad_(False)
 

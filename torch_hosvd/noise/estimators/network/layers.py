@@ -5,6 +5,8 @@ cell of 8×8 pixels predicts a log deviation and a confidence from its surroundi
 rounds of message passing, the predictions are averaged, weighted by confidence, over nearby cells,
 over cells of similar intensity and over the whole image, and each cell updates its state from those
 means. The inputs are logarithms of ratios, so the network is free of units.
+
+Before the messages, ``spectral`` predicts the spectrum, and tells each cell what level that implies.
 """
 
 from typing import NamedTuple
@@ -15,9 +17,11 @@ from torch.nn import functional as F
 
 from torch_hosvd import ops
 from torch_hosvd.noise import pooling
+from torch_hosvd.noise.estimators.network.convolution import apply_layer, convolve, soft_clamp
+from torch_hosvd.noise.estimators.network.spectral import CELL_FEATURES, Gate, SpectralNetwork
 from torch_hosvd.noise.map import SCALES, haar_energy
+from torch_hosvd.noise.psd import Spectrum
 from torch_hosvd.noise.sampling import CELL
-from torch_hosvd.ops.checks import is_real_cpu
 
 FILTERS = (24, 16, 12, 8)  # at full, half, quarter and eighth size
 WIDTH, SHARED = 48, 3  # features of a cell; those that are pooled with each scale's prediction
@@ -35,13 +39,15 @@ class Prediction(NamedTuple):
         deviation: The noise's standard deviation at each scale. For white noise they are equal.
         error: The expected error of that.
         detail: The size of all that varies from pixel to pixel there, noise or not.
-        intermediate: The deviation before each round of messages, for training.
+        intermediate: The deviation that the spectrum implies, and that before each round of messages.
+        spectrum: The shape of the PSD, unless the network is from a file of version 2.
     """
 
     deviation: Tensor
     error: Tensor
     detail: Tensor
     intermediate: list[Tensor]
+    spectrum: Spectrum | None
 
 
 class EstimatorNetwork(nn.Module):
@@ -58,8 +64,20 @@ class EstimatorNetwork(nn.Module):
         self.message_in = nn.ModuleList(nn.Conv2d(inputs, 2 * WIDTH, 1) for _ in range(2))
         self.update = nn.ModuleList(nn.Conv2d(2 * WIDTH, WIDTH, 1) for _ in range(2))
         self.exit = nn.Conv2d(WIDTH, SCALES * (POOLS + 2) + 1, 1)
+        self.spectral: SpectralNetwork | None = None
 
-    def forward(self, x: Tensor) -> Prediction:
+    def with_spectrum(self) -> "EstimatorNetwork":
+        """Add the layers for the spectrum, if it lacks them. Untrained, they change no level."""
+        if self.spectral is None:
+            self.spectral = SpectralNetwork(WIDTH)
+            self.from_spectrum = nn.Conv2d(CELL_FEATURES, WIDTH, 1)
+            for parameter in self.from_spectrum.parameters():
+                nn.init.zeros_(parameter)
+            self.gates = nn.ModuleList(Gate(WIDTH) for _ in range(len(self.update) + 1))
+        return self
+
+    def forward(self, x: Tensor, frames: int = 1) -> Prediction:
+        """Each image may be a column of ``frames``."""
         batch, channels = x.shape[:2]
         planes = x.reshape(-1, 1, *x.shape[2:])
         features, detail, intensity = self._features(planes, channels)
@@ -69,14 +87,25 @@ class EstimatorNetwork(nn.Module):
         state = apply_layer(self.entry, features).relu()
         for layer in self.local:
             state = state + apply_layer(layer, F.pad(state, (1, 1, 1, 1), "replicate")).relu()
-        intermediate, prediction = [], detail
-        for message_out, message_in, update in zip(
-            self.message_out, self.message_in, self.update, strict=True
-        ):
+        spectrum, implied = None, None
+        if self.spectral is not None:
+            spectrum, implied = self.spectral(x, state, detail, frames)
+            state = state + apply_layer(self.from_spectrum, implied)
+
+        def gated(index: int, prediction: Tensor) -> Tensor:
+            return (
+                prediction
+                if implied is None
+                else self.gates[index](prediction, state, implied, detail)
+            )
+
+        intermediate = [] if implied is None else [detail + implied[:, :SCALES]]
+        rounds = zip(self.message_out, self.message_in, self.update, strict=True)
+        for index, (message_out, message_in, update) in enumerate(rounds):
             change, shared, confidence = apply_layer(message_out, state).split(
                 [SCALES, SCALES * SHARED, SCALES], 1
             )
-            intermediate.append(prediction := detail + 2 * change)
+            intermediate.append(prediction := gated(index, detail + 2 * change))
             message = torch.cat([prediction, shared], dim=1)
             pools, supports = _pooled(message, (2 * soft_clamp(confidence, 4)).exp(), splines)
             others = [
@@ -99,8 +128,13 @@ class EstimatorNetwork(nn.Module):
         def by_image(y: Tensor) -> Tensor:
             return y.reshape(batch, channels, *y.shape[1:])
 
-        deviation, error = by_image(chosen + 0.3 * change), by_image(soft_clamp(error, 4) - 1.5)
-        return Prediction(deviation, error, by_image(detail), [by_image(y) for y in intermediate])
+        deviation, error = (
+            by_image(gated(-1, chosen + 0.3 * change)),
+            by_image(soft_clamp(error, 4) - 1.5),
+        )
+        return Prediction(
+            deviation, error, by_image(detail), [by_image(y) for y in intermediate], spectrum
+        )
 
     def _features(self, planes: Tensor, channels: int) -> tuple[Tensor, Tensor, Tensor]:
         """Each cell's logarithmic features, the log of its detail, and its mean."""
@@ -111,7 +145,7 @@ class EstimatorNetwork(nn.Module):
         for level, (bank, image) in enumerate(zip(self.banks, pyramid, strict=True)):
             side, stride = bank.shape[-1], 1 + (level < 3)
             padded = F.pad(image, ((side - stride) // 2,) * 4, "reflect")
-            responses = _convolve(padded, bank - bank.mean((2, 3), keepdim=True), None, stride)
+            responses = convolve(padded, bank - bank.mean((2, 3), keepdim=True), None, stride)
             sizes.append(F.avg_pool2d(responses.abs(), max(1, 4 >> level)))
             energies.append(haar_energy(image))
         deviations = [ops.block_means(e, CELL >> level).sqrt() for level, e in enumerate(energies)]
@@ -144,26 +178,6 @@ class EstimatorNetwork(nn.Module):
         return torch.cat(features, dim=1), detail.log(), mean.squeeze(1)
 
 
-def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, stride: int = 1) -> Tensor:
-    if not (is_real_cpu(x) and torch.backends.mkldnn.is_available()):
-        weight = ops.send(weight, x.device)
-        bias = None if bias is None else ops.send(bias, x.device)
-        # conv2d lets cuDNN round to TF32, which would lose faint noise on a bright ground.
-        plain = [stride] * 2, [0, 0], [1, 1], False, [0, 0], 1
-        cudnn = False, False, torch.backends.cudnn.enabled  # benchmark, deterministic, enabled
-        return torch._convolution(x, weight, bias, *plain, *cudnn, allow_tf32=False)
-    # conv2d picks its algorithm by size and thread count, which shows in the last bits.
-    x, weight = (t.contiguous(memory_format=torch.channels_last) for t in (x, weight))
-    if weight.shape[1] == 1:  # only these strides tell that one channel comes last
-        rows, columns = weight.shape[2:]
-        weight = weight.as_strided(weight.shape, (rows * columns, 1, columns, 1))
-    return torch.mkldnn_convolution(x, weight, bias, [0, 0], [stride] * 2, [1, 1], 1)
-
-
-def apply_layer(layer: nn.Module, x: Tensor) -> Tensor:
-    return _convolve(x, layer.weight, layer.bias)  # type: ignore[arg-type]
-
-
 def _pooled(
     message: Tensor, confidence: Tensor, splines: tuple[Tensor, Tensor]
 ) -> tuple[list[Tensor], list[Tensor]]:
@@ -190,7 +204,3 @@ def _of_the_rest(x: Tensor, channels: int) -> Tensor:
     """For each plane, the mean of what its image's next two channels have."""
     first, second = (x.unflatten(0, (-1, channels)).select(1, min(c, channels - 1)) for c in (1, 2))
     return ((first + second) / 2).repeat_interleave(channels, 0)
-
-
-def soft_clamp(x: Tensor, limit: float) -> Tensor:
-    return limit * (x / limit).tanh()

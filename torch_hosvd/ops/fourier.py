@@ -1,0 +1,42 @@
+"""Linear filters that change slowly over the frame, by the short-time Fourier transform."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+
+def block_centres(start: int, length: int, side: int) -> range:
+    """The centres, along one axis, of the blocks that cover ``length`` pixels from ``start``.
+
+    Blocks of that side overlap by half, on a grid that is fixed to the frame.
+    """
+    hop = side // 2
+    return range(start // hop * hop, start + length + hop, hop)
+
+
+def filter_blocks(x: Tensor, gains: Tensor, corner: tuple[int, int] = (0, 0)) -> Tensor:
+    """Filter ``(B, C, H, W)``, which lies at ``corner`` of a frame, with mirrored borders.
+
+    ``gains`` are ``(B, C, rows, columns, side, side / 2 + 1)``: real factors for the ``rfft2`` of each of
+    the blocks at :func:`block_centres`. If all are 1, ``x`` comes back.
+    """
+    side, size = gains.shape[-2], x.shape[2:]
+    hop = side // 2
+    margins = [hop + start % hop for start in corner]
+    for dim, margin in zip((2, 3), margins, strict=True):
+        index = (torch.arange(hop * (gains.shape[dim] + 1), device=x.device) - margin) % (
+            2 * x.shape[dim]
+        )
+        x = x.index_select(dim, torch.minimum(index, 2 * x.shape[dim] - 1 - index))
+    taper = ((torch.arange(side, dtype=x.dtype, device=x.device) + 0.5) * (math.pi / side)).sin()
+    window = taper * taper.unsqueeze(1)  # applied twice, and the squares of neighbours sum to 1
+    spectra = torch.fft.rfft2(x.unfold(2, side, hop).unfold(3, side, hop) * window)
+    blocks = torch.fft.irfft2(spectra * gains, (side, side)) * window
+    top, bottom = blocks.chunk(2, 4)
+    blocks = F.pad(top, (0,) * 6 + (0, 1)) + F.pad(bottom, (0,) * 6 + (1, 0))
+    left, right = blocks.chunk(2, 5)
+    blocks = F.pad(left, (0,) * 4 + (0, 1)) + F.pad(right, (0,) * 4 + (1, 0))
+    x = blocks.transpose(3, 4).flatten(4).flatten(2, 3)
+    return x.narrow(2, margins[0], size[0]).narrow(3, margins[1], size[1])
