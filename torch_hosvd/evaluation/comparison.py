@@ -28,12 +28,12 @@ class Evaluation:
     noise: str = "white"
     blind: bool = False
     rows: list[tuple[str, int, str, Score]] = field(default_factory=list)
-    _warm: set[int] = field(default_factory=set)
+    _warmed_up: set[int] = field(default_factory=set)
 
     def add(self, file: str, number: int, clean: Tensor, seed: int, picture: Path | None) -> None:
         """Score every method on page ``number`` of a file, and perhaps show the results."""
-        if len(clean) not in self._warm:
-            self._warm.add(len(clean))
+        if len(clean) not in self._warmed_up:
+            self._warmed_up.add(len(clean))
             for method in self.methods.values():
                 scoring.warm_up(method, len(clean))
         limits = scoring.value_range(clean)

@@ -12,6 +12,7 @@ from torchvision.transforms.v2.functional import center_crop, pil_to_tensor, to_
 from torch_hosvd.io import ImageFile, exif, write_image
 from torch_hosvd.io.image import to_rasters
 
+# In pixels: a panel's longest side, the least width that holds a label, its height, and the margins.
 LONGEST, NARROWEST, CAPTION, GAP = 1024, 240, 30, 6
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_hosvd.noise import simulation
 from torch_hosvd.pipeline.frames import Input, Report, Result
 
+SSIM_WINDOW = 11  # the side in the paper of Wang et al. (2004)
 #: Takes ``(B, C, H, W)`` pages to their results.
 Method = Callable[[Input], Result]
 
@@ -36,7 +37,7 @@ def value_range(page: Tensor) -> tuple[float, float]:
 def add_noise(clean: Tensor, sigma: float, seed: int, kind: str = "white") -> tuple[Tensor, Tensor]:
     """Add noise of about ``sigma`` to ``(C, H, W)``: the noisy page, and the one to score against.
 
-    Only a camera rounds, clips and compresses, and so has a clean picture of its own.
+    Only a camera rounds, clips and compresses, and so has a different clean picture.
     """
     black, white = value_range(clean)
     x = clean.double().contiguous()
@@ -58,7 +59,7 @@ def add_noise(clean: Tensor, sigma: float, seed: int, kind: str = "white") -> tu
 
 
 def timed(method: Method, page: Tensor, sigma: float | None) -> tuple[Tensor, Report, float]:
-    """Denoise one page: the result, the noise found and the seconds taken."""
+    """Denoise one page: the result, the report on its noise and the seconds taken."""
     start = time.perf_counter()
     result, reports = method(Input(page[None], sigma))
     return result[0], reports[0], time.perf_counter() - start
@@ -77,7 +78,7 @@ def score(
     x, y = ((page[None].double() - low) / (high - low) for page in (result, clean))
     x = x if seconds is None else x.clamp(0, 1)
     ssim = torch.nan
-    if min(x.shape[2:]) >= 11:
-        ssim = float(metrics.ssim(x.float(), y.float(), 11, padding="valid").mean())
+    if min(x.shape[2:]) >= SSIM_WINDOW:
+        ssim = float(metrics.ssim(x.float(), y.float(), SSIM_WINDOW, padding="valid").mean())
     ncc = torch.corrcoef(torch.stack([x.flatten(), y.flatten()]))[0, 1]
     return Score(float(metrics.psnr(x, y, 1.0)), ssim, float(ncc), seconds or 0.0)

@@ -40,45 +40,45 @@ def estimate_noise(image: Tensor, network: gauge.Gauge) -> NoiseModel:
     """Model the noise of a floating ``(C, H, W)`` image."""
     check_values(image.unsqueeze(0))
     with torch.autocast("cpu", enabled=False):
-        survey = BlockStatistics.of(image)
+        statistics = BlockStatistics.of(image)
         if min(image.shape[1:]) >= blocks.SIDE:
-            flat = ops.patch_view(flat_areas(survey.pixels), blocks.SIDE, blocks.STRIDE)
-            coefficients = blocks.transform(survey.pixels).flatten(0, 2)
+            flat = ops.patch_view(flat_areas(statistics.pixels), blocks.SIDE, blocks.STRIDE)
+            coefficients = blocks.transform(statistics.pixels).flatten(0, 2)
             if drawings.is_clean(coefficients, flat.sum((3, 4, 5)).flatten() > 0):
                 return NoiseModel._white(0.0, len(image))
-        if len(survey.coefficients) < LEAST_BLOCKS:
+        if len(statistics.coefficients) < LEAST_BLOCKS:
             return NoiseModel._white(float(estimate_sigma(image)), len(image))
-        return _model(survey, image, network)
+        return _model(statistics, image, network)
 
 
-def _model(survey: BlockStatistics, image: Tensor, network: gauge.Gauge) -> NoiseModel:
-    typical, variances, smooth = survey.frequencies()
+def _model(statistics: BlockStatistics, image: Tensor, network: gauge.Gauge) -> NoiseModel:
+    typical, variances, smooth = statistics.frequencies()
     unevenness = _unevenness(variances)
     white, expected = unevenness < UNEVEN, variances
 
     if unevenness > EVEN and (sigma := drawings.sigma_in_gaps(smooth)):
-        return NoiseModel._white(sigma * survey.span, len(image))
+        return NoiseModel._white(sigma * statistics.span, len(image))
     if unevenness > EVEN and len(image) in (1, 3):
-        reading = network.read(survey.pixels)
-        kind = gauge.CLASSES[reading.logits.double().mean((0, 2, 3)).argmax()]
+        prediction = network.predict(statistics.pixels)
+        kind = gauge.CLASSES[prediction.logits.double().mean((0, 2, 3)).argmax()]
         if kind == "camera" or (kind == "white" and unevenness > STEEP):
-            return _camera(survey, reading)
+            return _camera(statistics, prediction)
         white = white or kind == "white"
         if kind == "correlated":
             # Texture inflates the low frequencies, and misleads the gauge less.
-            variance = _settled(2 * reading.pooled()[:, 0].mean()).exp()
+            variance = _rounded(2 * prediction.pooled()[:, 0].mean()).exp()
             expected = variances.clamp_max(float(1.1 * variance / typical.mean()))
 
     if white:
-        model = _white(survey, image, _covariance(smooth[..., blocks.RING >= 10]))
+        model = _white(statistics, image, _covariance(smooth[..., blocks.RING >= 10]))
         if model.kind == "white" and len(image) == 3:
-            return _with_coarse_chroma(model, survey, network)
+            return _with_coarse_chroma(model, statistics, network)
         return model
     # Each channel's share is measured on the smooth blocks, and the total follows from the spectrum.
-    power, held = spectrum.smoothed(spectrum.from_blocks(expected)), blocks.RING >= 3
-    covariance = _covariance(smooth[..., held] / variances[held].sqrt())
+    power, band = spectrum.smoothed(spectrum.from_blocks(expected)), blocks.RING >= 3
+    covariance = _covariance(smooth[..., band] / variances[band].sqrt())
     total = spectrum.mean_power(power)
-    covariance *= total * survey.span**2 / (covariance.diagonal() / typical).mean()
+    covariance *= total * statistics.span**2 / (covariance.diagonal() / typical).mean()
     return NoiseModel("correlated", covariance.tolist(), spectrum=(power / total).tolist())
 
 
@@ -96,40 +96,40 @@ def _unevenness(variances: Tensor) -> float:
     return float(means.max() / means.min().clamp_min(1e-20))
 
 
-def _white(survey: BlockStatistics, image: Tensor, covariance: Tensor) -> NoiseModel:
-    """Spatially white noise, given its covariance in the smooth blocks of the survey."""
-    curves = survey.curves()
+def _white(statistics: BlockStatistics, image: Tensor, covariance: Tensor) -> NoiseModel:
+    """Spatially white noise, given its covariance in the smooth blocks."""
+    curves = statistics.curves()
     if not any(curve.varies for curve in curves):
         values = torch.linalg.eigvalsh(covariance)
         if values[-1] <= 1.5 * values[0]:
             # estimate_sigma is the more precise, unless fine detail nearly everywhere misleads it.
-            most = 1.15 * float(values.mean().sqrt()) * survey.span
+            most = 1.15 * float(values.mean().sqrt()) * statistics.span
             return NoiseModel._white(min(float(estimate_sigma(image)), most), len(image))
-        return NoiseModel("white", (covariance * survey.span**2).tolist())
+        return NoiseModel("white", (covariance * statistics.span**2).tolist())
 
     typical = torch.stack([curve.variance.median() for curve in curves])
     inverse = covariance.diagonal().clamp_min(1e-30).rsqrt()
     correlation = covariance * inverse.outer(inverse)
-    deviations = typical.double().sqrt() * survey.span
+    deviations = typical.double().sqrt() * statistics.span
     if correlation.triu(1).abs().max() < 0.25 and all(curve.line()[2] < 0.15 for curve in curves):
-        gains, floors = (row.tolist() for row in survey.lines())
+        gains, floors = (row.tolist() for row in statistics.lines())
         return NoiseModel("poisson", deviations.square().diag().tolist(), gains, floors)
 
-    relative = (survey.coefficients.square() / typical.unsqueeze(1))[:, typical > 1e-14].mean(1)
-    curve = level_function.measure(relative, survey.means.mean(1))
+    relative = (statistics.coefficients.square() / typical.unsqueeze(1))[:, typical > 1e-14].mean(1)
+    curve = level_function.measure(relative, statistics.means.mean(1))
     covariance = correlation * deviations.outer(deviations)
-    return _with_curve("white", covariance, survey, curve.intensity, curve.variance.sqrt())
+    return _with_curve("white", covariance, statistics, curve.intensity, curve.variance.sqrt())
 
 
 def _with_coarse_chroma(
-    model: NoiseModel, survey: BlockStatistics, network: gauge.Gauge
+    model: NoiseModel, statistics: BlockStatistics, network: gauge.Gauge
 ) -> NoiseModel:
     """JPEG can leave luma noise white and chroma noise coarse. The latter then gets a camera's sigma."""
-    basis = ops.dct_basis(3, survey.coefficients)
-    energies = (basis.mT[1:] @ survey.coefficients).square().mean(1)
+    basis = ops.dct_basis(3, statistics.coefficients)
+    energies = (basis.mT[1:] @ statistics.coefficients).square().mean(1)
     if _unevenness(spectrum.block_variances(energies)[0]) < STEEP:
         return model
-    basis, camera = basis.double(), _camera(survey, network.read(survey.pixels))
+    basis, camera = basis.double(), _camera(statistics, network.predict(statistics.pixels))
     fine, coarse = (
         (basis.mT @ basis.new_tensor(m.covariance) @ basis).diagonal() for m in (model, camera)
     )
@@ -137,16 +137,16 @@ def _with_coarse_chroma(
     return dataclasses.replace(model, covariance=((basis * variances) @ basis.mT).tolist())
 
 
-def _camera(survey: BlockStatistics, reading: gauge.Reading) -> NoiseModel:
-    channels = survey.pixels.shape[1]
-    means = ops.patch_view(survey.pixels, blocks.SIDE, blocks.STRIDE).mean((3, 4, 5)).flatten()
-    flat = ops.patch_view(flat_areas(survey.pixels), blocks.SIDE, blocks.STRIDE).sum((3, 4, 5))
+def _camera(statistics: BlockStatistics, prediction: gauge.Prediction) -> NoiseModel:
+    channels = statistics.pixels.shape[1]
+    means = ops.patch_view(statistics.pixels, blocks.SIDE, blocks.STRIDE).mean((3, 4, 5)).flatten()
+    flat = ops.patch_view(flat_areas(statistics.pixels), blocks.SIDE, blocks.STRIDE).sum((3, 4, 5))
     clipped = (flat.flatten() >= 48) & ((means < 0.01) | (means > 0.97))
     counted = (~clipped).double() + 1e-9
-    variances = (2 * reading.log_sigma.double()).exp().movedim(1, -1).flatten(0, 2)[:, :channels]
+    variances = (2 * prediction.log_sigma.double()).exp().movedim(1, -1).flatten(0, 2)[:, :channels]
 
     def log_sigma(weights: Tensor) -> Tensor:
-        return _settled(0.5 * (weights @ variances / weights.sum()).log())
+        return _rounded(0.5 * (weights @ variances / weights.sum()).log())
 
     overall = log_sigma(counted)
     knots = means.quantile(torch.linspace(0.05, 0.95, 7))
@@ -154,21 +154,21 @@ def _camera(survey: BlockStatistics, reading: gauge.Reading) -> NoiseModel:
     near = [counted * (1e-9 + (-(((means - knot) / width) ** 2)).exp()) for knot in knots]
     level = (torch.stack([log_sigma(weights)[0] for weights in near]) - overall[0]).clamp(-1, 1)
 
-    sigmas = CAMERA_GAIN * survey.span * overall.exp()
+    sigmas = CAMERA_GAIN * statistics.span * overall.exp()
     sigmas[1:] *= CHROMA_GAIN
     sigmas = torch.maximum(sigmas, sigmas[0] * gauge.LEAST_CHROMA)
     basis = ops.dct_basis(channels, sigmas)
     covariance = (basis * sigmas.square()) @ basis.mT
-    return _with_curve("camera", covariance, survey, knots, (0.7 * level).exp())
+    return _with_curve("camera", covariance, statistics, knots, (0.7 * level).exp())
 
 
 def _with_curve(
-    kind: str, covariance: Tensor, survey: BlockStatistics, knots: Tensor, level: Tensor
+    kind: str, covariance: Tensor, statistics: BlockStatistics, knots: Tensor, level: Tensor
 ) -> NoiseModel:
-    knots = knots.double() * survey.span + survey.offset.mean()
+    knots = knots.double() * statistics.span + statistics.offset.mean()
     return NoiseModel(kind, covariance.tolist(), brightness=knots.tolist(), level=level.tolist())
 
 
-def _settled(logarithm: Tensor) -> Tensor:
-    """Round away the last bits of the gauge's reading, which follow the number of threads."""
+def _rounded(logarithm: Tensor) -> Tensor:
+    """Round away the last bits of the gauge's prediction, which follow the number of threads."""
     return logarithm.half().double()

@@ -51,12 +51,12 @@ def low_energy(coefficients: Tensor) -> Tensor:
     return coefficients[..., low].square().mean(-1).permute(0, 3, 1, 2)
 
 
-class Reading(NamedTuple):
-    """What the gauge says of each block: ``(B, 3, rows, columns)``.
+class Prediction(NamedTuple):
+    """The gauge's output for each block: ``(B, 3, rows, columns)``.
 
     Attributes:
         log_sigma: The noise's log deviation at low frequencies, by opponent channel.
-        log_precision: How sure it is of that.
+        log_precision: The log of that estimate's inverse variance.
         logits: Which of ``CLASSES`` the noise is.
     """
 
@@ -71,7 +71,7 @@ class Reading(NamedTuple):
 
 
 class Gauge(nn.Module):
-    """Four convolutions over the grid of blocks. Scaling the noise scales its reading."""
+    """Four convolutions over the grid of blocks. Scaling the noise scales its prediction."""
 
     def __init__(self, width: int = 32) -> None:
         super().__init__()
@@ -85,14 +85,14 @@ class Gauge(nn.Module):
             nn.Conv2d(width, 6 + len(CLASSES), 1),
         )
 
-    def forward(self, features: Tensor) -> Reading:
+    def forward(self, features: Tensor) -> Prediction:
         luma = features[:, : BANDS.shape[1]].mean(1, keepdim=True)
         local = nn.functional.avg_pool2d(luma, 5, 1, 2, count_include_pad=False)
         out = self.layers((features - local).contiguous(memory_format=torch.channels_last) / 2)
-        return Reading(out[:, :3] + local, 4 * torch.tanh(out[:, 3:6] / 4), out[:, 6:])
+        return Prediction(out[:, :3] + local, 4 * torch.tanh(out[:, 3:6] / 4), out[:, 6:])
 
-    def read(self, x: Tensor) -> Reading:
-        """The reading of grey or RGB ``(B, C, H, W)`` in [0, 1]."""
+    def predict(self, x: Tensor) -> Prediction:
+        """The prediction of grey or RGB ``(B, C, H, W)`` in [0, 1]."""
         return self(features(opponent_blocks(x)))
 
 

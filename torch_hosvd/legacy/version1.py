@@ -19,5 +19,5 @@ def plan(steps: int = len(_STEPS)) -> dict[str, Any]:
 
 def plan_of(names: Iterable[str], prefix: str = "") -> dict[str, Any]:
     """The plan of a file or a state_dict whose tensors are named ``{prefix}{step}.…``."""
-    own = (name.removeprefix(prefix) for name in names if name.startswith(prefix))
-    return plan(1 + max((int(name.partition(".")[0]) for name in own), default=0))
+    relative_names = (name.removeprefix(prefix) for name in names if name.startswith(prefix))
+    return plan(1 + max((int(name.partition(".")[0]) for name in relative_names), default=0))

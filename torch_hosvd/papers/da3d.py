@@ -70,16 +70,16 @@ class DA3D(Denoiser):
         return ops.rotate_channels(result, basis.mT)
 
     def _cover(self, pair: Tensor) -> Tensor:
-        """Filter blocks of one noisy image and its guide until every pixel has weight enough."""
+        """Filter blocks of one noisy image and its guide until every pixel has enough weight."""
         halo = self.radius + 1
         guide = pair.chunk(2, dim=1)[1]
         total, weight = torch.zeros_like(guide), torch.zeros_like(guide[:, :1])
         width = pair.shape[3] - 2 * halo
         while True:
             # Coarse steps, so that rounding does not decide which pixel has the least weight.
-            need = (4 * (1 - trim(weight, halo) / self.coverage)).ceil()
-            need, places = F.max_pool2d(need, CELL, ceil_mode=True, return_indices=True)
-            places = places[need > 0]
+            deficit = (4 * (1 - trim(weight, halo) / self.coverage)).ceil()
+            deficit, places = F.max_pool2d(deficit, CELL, ceil_mode=True, return_indices=True)
+            places = places[deficit > 0]
             if len(places) == 0:
                 return trim(guide, halo) + trim(total, halo) / trim(weight, halo)
             corners = ((places // width + 1) * pair.shape[3] + places % width + 1).view(1, -1, 1)
@@ -94,15 +94,15 @@ class DA3D(Denoiser):
         noisy, guide = noisy - centre, guide - centre
         steps = torch.arange(-r, r + 2, dtype=noisy.dtype, device=noisy.device)
         offsets = torch.stack(torch.meshgrid(steps, steps, indexing="ij"))  # (2, n, n)
-        far = offsets.square().sum(0) / (2 * self.spatial_scale**2)
+        spatial = offsets.square().sum(0) / (2 * self.spatial_scale**2)
 
         def bilateral(values: Tensor, range_scale: float, distance: Tensor) -> Tensor:
-            unlike = values.detach().square().sum(1, keepdim=True)
-            return unlike.div_(-range_scale).sub_(distance).clamp_min_(-30).exp_()
+            difference = values.detach().square().sum(1, keepdim=True)
+            return difference.div_(-range_scale).sub_(distance).clamp_min_(-30).exp_()
 
-        plane = _plane(noisy, bilateral(guide, 10 * self.range_scale, far / 2), offsets)
+        plane = _plane(noisy, bilateral(guide, 10 * self.range_scale, spatial / 2), offsets)
         noisy, guide = noisy - plane, guide - plane
-        shape = bilateral(guide, self.range_scale, far)
+        shape = bilateral(guide, self.range_scale, spatial)
         area = shape.sum((2, 3), keepdim=True)
 
         def spectrum(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,10 +110,10 @@ class DA3D(Denoiser):
             mean = (shape * values).sum((2, 3), keepdim=True) / area
             return torch.fft.rfft2(shape * (values - mean)), mean
 
-        (waves, mean), (expected, _) = spectrum(noisy), spectrum(guide.detach())
+        (coefficients, mean), (pilot, _) = spectrum(noisy), spectrum(guide.detach())
         noise = self.frequency_scale * shape.square().sum((2, 3), keepdim=True)
-        energy = (expected.real.square() + expected.imag.square()).maximum(noise / 30)
-        filtered = torch.fft.irfft2(waves * torch.exp(-noise / energy))
+        energy = (pilot.real.square() + pilot.imag.square()).maximum(noise / 30)
+        filtered = torch.fft.irfft2(coefficients * torch.exp(-noise / energy))
         change = (filtered + shape * (mean - guide)) * (shape * (area >= LEAST_AREA))
         return change, shape
 

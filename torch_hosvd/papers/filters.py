@@ -1,5 +1,6 @@
-"""What the methods share that filter single patches or single pixels, and not stacks."""
+"""Shared parts of the methods that filter single patches or pixels, and not whole groups."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
@@ -37,15 +38,16 @@ def filter_patches(
         window: The ``(p, p)`` weights that the changes already carry, if any.
     """
     height, width = x.shape[2:]
-    x, *others = (ops.at_least(image, size) for image in (x, *guides))
+    x, *padded_guides = (ops.at_least(image, size) for image in (x, *guides))
     weights = x.new_ones(size, size) if window is None else window
 
     def job(tile: Tile) -> Sums:
         crop = tile.crop(x)
-        patches, places = _call(change, tile, crop, *map(tile.crop, others)), _positions(tile, crop)
+        patches = _call(change, tile, crop, *map(tile.crop, padded_guides))
+        positions = _positions(tile, crop)
         return Sums(
-            ops.scatter_add(patches.unsqueeze(1), places, crop.shape),
-            ops.coverage(x.new_ones(len(patches)), places, weights, crop.shape),
+            ops.scatter_add(patches.unsqueeze(1), positions, crop.shape),
+            ops.coverage(x.new_ones(len(patches)), positions, weights, crop.shape),
         )
 
     tiles = small_tiles(Tile.of_patches(x, size, stride, halo), floats, x)
@@ -71,7 +73,7 @@ def filter_pixels(job: Callable[[Tensor], Tensor], x: Tensor, *, halo: int, floa
 
 
 def small_tiles(whole: Tile, floats: int, x: Tensor) -> list[Tile]:
-    """Cut for references that need ``floats`` each. These methods take a sixth of the budget."""
+    """Tiles that fit a sixth of the memory budget, if each reference needs that many ``floats``."""
     return whole.split(max(1, tiling.budget(x) // (6 * 4 * floats)), stretch=False)
 
 
@@ -81,7 +83,7 @@ def references(tile: Tile, crop: Tensor) -> Tensor:
 
 
 def similar_patches(tile: Tile, crop: Tensor, grouping: Nearest) -> tuple[Tensor, Tensor]:
-    """The ``(G, K, C, p, p)`` stacks of a tile's references, without a gradient, and their mask."""
+    """The ``(G, K, C, p, p)`` group tensor of a tile's references, without a gradient, and its mask."""
     groups = grouping(crop.detach(), tile, None, True)
     return gather_large(crop.detach(), groups, tile.patch_size), groups.mask.flatten(0, 1)
 
@@ -105,13 +107,13 @@ def gather_large(x: Tensor, groups: ops.Groups, patch_size: int) -> Tensor:
     return chosen.view(-1, index.shape[-1], *patches.shape[3:])
 
 
-def thresholding_change(
-    patches: Tensor, guide: Tensor, threshold: float, solver: ops.Solver
-) -> Tensor:
+def thresholding_change(patches: Tensor, guide: Tensor, solver: ops.Solver) -> Tensor:
     """What a hard threshold adds to ``(G, C, p, p)`` patches, in the row and column factors of a guide.
 
-    The guide is ``(G, ..., p, p)``, and carries no gradient.
+    The threshold is the universal one, ``σ√(2 ln p²)``. The guide is ``(G, ..., p, p)``, and carries no
+    gradient.
     """
+    threshold = math.sqrt(2 * math.log(patches.shape[-1] ** 2))
     rows, columns = (
         solver(ops.unfold(guide.detach(), mode), None).unsqueeze(1) for mode in (-2, -1)
     )
@@ -122,8 +124,8 @@ def thresholding_change(
 def _positions(tile: Tile, crop: Tensor) -> Tensor:
     """The references' positions in the crop, ``(B, G, 1)``, row by row."""
     rows, columns = (torch.tensor(starts, device="cpu") for starts in (tile.rows, tile.columns))
-    places = ops.send(rows.unsqueeze(1) * crop.shape[3] + columns, crop.device)
-    return places.view(1, -1, 1).expand(len(crop), -1, -1)
+    positions = ops.send(rows.unsqueeze(1) * crop.shape[3] + columns, crop.device)
+    return positions.view(1, -1, 1).expand(len(crop), -1, -1)
 
 
 def _call(job: Callable[..., Tensor], *arguments: object) -> Tensor:

@@ -8,9 +8,13 @@ from torch_hosvd.core.denoiser import StagedDenoiser
 from torch_hosvd.ops.checks import check_choice, check_patches, check_positive
 from torch_hosvd.stage import HardThreshold, Nearest, Stage, Wiener
 
+# The paper's limit on a member's squared distance, in noise variances per value. Two noisy copies of
+# one patch differ by 2 on average.
+MATCH_LIMIT = 3.0
+
 
 class HOSVD(StagedDenoiser):
-    """Threshold the HOSVD of stacks of similar patches, then Wiener-filter by that result.
+    """Threshold the HOSVD of groups of similar patches, then Wiener-filter by that result.
 
     The method of Rajwade, Rangarajan and Banerjee, "Image Denoising using the Higher Order Singular
     Value Decomposition" (TPAMI 2013), with the stride and the two scales of Feschet (IPOL 2019).
@@ -18,13 +22,13 @@ class HOSVD(StagedDenoiser):
 
     Args:
         patch_size: The side of a patch. Larger ones suit stronger noise.
-        group_size: The most patches in a stack. Time grows faster than in proportion.
+        group_size: The most patches in a group. Time grows faster than in proportion.
         search_radius: How far from its reference a patch may lie.
         stride: The distance between references. Time falls with its square. The paper has 1.
         wiener: Run the second step (HOSVD2), which doubles the time.
         color: ``"joint"`` makes the channels a fourth mode (4D-HOSVD). ``"pca"`` denoises each
             principal component as a grey image (3D-IHOSVD). ``"opp"`` is Feschet's variant: 4D
-            stacks in opponent colours, matched on brightness alone.
+            group tensors in opponent colours, matched on brightness alone.
         match_scale: Scales the limit on a member's squared distance, ``3σ²p²C``.
         threshold_scale: Scales the threshold, ``σ√(2 ln(p²KC))``. More is smoother.
         backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
@@ -87,8 +91,9 @@ class HOSVD(StagedDenoiser):
         return result
 
     def _two_steps(self, noisy: Tensor, level: Tensor | None, backend: backends.Backend) -> Tensor:
-        compared = 1 if self.color == "opp" else None
-        grouping = Nearest(self.group_size, self.search_radius, 3 * self.match_scale, compared)
+        matched_channels = 1 if self.color == "opp" else None
+        limit = MATCH_LIMIT * self.match_scale
+        grouping = Nearest(self.group_size, self.search_radius, limit, matched_channels)
         first = Stage(self.patch_size, self.stride, grouping, HardThreshold(self.threshold_scale))
         pilot = first(noisy, backend, level=level)
         if not self.wiener:

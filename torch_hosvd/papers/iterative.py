@@ -22,9 +22,10 @@ from torch_hosvd.stage import Grouping, Nearest, Stage
 from torch_hosvd.stage.adaptive import AdaptiveThreshold
 
 CONTRAST = 50.0  # the standard deviation of a typical photograph, on the 0-255 scale
-RADIUS = 24
-SPARE = 32  # candidates beyond a group's size, among which the classes choose
+RADIUS = 24  # of the search for matches
+EXTRA_CANDIDATES = 32  # beyond a group's size, among which the classes choose
 PRIOR_SHARE = 0.35  # of the priors' own estimate in the result's brightness
+# The hard threshold's constant is from the authors' program, and the soft one's from the paper.
 STRENGTH = {"hard": 2.9 * math.sqrt(2), "soft": 2 * math.sqrt(2)}
 
 
@@ -36,15 +37,15 @@ class Schedule(NamedTuple):
     group_size: int
     stride: int
     feedback: float  # η: how much of what was removed is put back
-    gamma: float  # the share of the remaining noise that a round is told of
-    first: float = 1.0  # scales the first round's threshold
-    classed: tuple[int, ...] = (0, 2)  # the rounds that class the patches anew
+    gamma: float  # γ: a round's sigma, as a share of the remaining noise
+    first_scale: float = 1.0  # scales the first round's threshold
+    classify_in: tuple[int, ...] = (0, 2)  # the rounds that classify the patches anew
 
 
 _PAPER = (
-    Schedule((7,) * 8, 7, 25, 6, 0.16, 0.28, classed=tuple(range(8))),
-    Schedule((7,) * 8, 7, 25, 6, 0.10, 0.30, classed=tuple(range(8))),
-    Schedule((9,) * 8, 9, 35, 6, 0.10, 0.35, classed=tuple(range(8))),
+    Schedule((7,) * 8, 7, 25, 6, 0.16, 0.28, classify_in=tuple(range(8))),
+    Schedule((7,) * 8, 7, 25, 6, 0.10, 0.30, classify_in=tuple(range(8))),
+    Schedule((9,) * 8, 9, 35, 6, 0.10, 0.35, classify_in=tuple(range(8))),
 )
 # For sigma below 20, below 40, and above, on the 0-255 scale.
 SCHEDULES = {
@@ -64,11 +65,11 @@ SCHEDULES = {
 
 
 class IterativeHOSVD(StagedDenoiser):
-    """Threshold the HOSVD of patch stacks in rounds, each of which gets back some of the residual.
+    """Threshold the HOSVD of groups of patches in rounds, each of which gets back some of the residual.
 
     The method of Guo et al. (2022), in which a Gaussian mixture over patches helps to group them.
     Settings follow each image's sigma relative to its contrast. Colour is filtered in 4D
-    stacks and grouped by brightness. :class:`LearnedHOSVD` is both faster and cleaner.
+    group tensors and grouped by brightness. :class:`LearnedHOSVD` is both faster and cleaner.
 
     Args:
         grouping: ``"nearest"`` takes the patches that are most alike. ``"gmm"`` favours, among
@@ -145,7 +146,7 @@ class IterativeHOSVD(StagedDenoiser):
     def _stages(self, noisy: Tensor, backend: backends.Backend, level: Tensor | None) -> Tensor:
         levels = [None] * len(noisy) if level is None else level.split(1)
         pairs = zip(noisy.split(1), levels, strict=True)
-        return torch.cat([self._rounds(image, own, backend) for image, own in pairs])
+        return torch.cat([self._rounds(*pair, backend) for pair in pairs])
 
     def _rounds(self, noisy: Tensor, level: Tensor | None, backend: backends.Backend) -> Tensor:
         """Denoise one image, ``(1, C, H, W)``."""
@@ -154,37 +155,40 @@ class IterativeHOSVD(StagedDenoiser):
         schedule, prior = SCHEDULES[self.settings, self.threshold][band], self._priors[band]
         sizes = [self.patch_size or p for p in schedule.patch_sizes]
         if prior is not None and min(noisy.shape[2:]) < max(*sizes, prior.patch_size):
-            prior = None  # the image holds no whole patch to class
+            prior = None  # the image holds no whole patch to classify
         estimate, labels, tuned = noisy, None, self.settings == "tuned"
         for n, p in enumerate(sizes):
             current = estimate.lerp(noisy, schedule.feedback)
-            left = schedule.gamma * _noise_left(noisy - current, level) if n else noisy.new_ones(())
-            if prior is not None and n in schedule.classed:
+            remaining = noisy.new_ones(())
+            if n > 0:
+                remaining = schedule.gamma * _remaining_noise(noisy - current, level)
+            if prior is not None and n in schedule.classify_in:
                 unit = sigma / 255
                 labels = classify(
-                    current[0, 0] * unit, prior, float(left.detach()) * unit, self._rank
+                    current[0, 0] * unit, prior, float(remaining.detach()) * unit, self._rank
                 )
             rule = AdaptiveThreshold(
-                STRENGTH[self.threshold] * (1.0 if n else schedule.first),
+                STRENGTH[self.threshold] * (1.0 if n else schedule.first_scale),
                 soft=self.threshold == "soft",
                 smooth=(schedule.group_size, p) if tuned else None,
             )
             classes = None if labels is None else label_map(labels, noisy.shape[2:], p)
             stride = min(schedule.stride, p - 1)
             stage = Stage(p, stride, self._grouping(schedule.group_size, classes), rule)
-            if tuned:  # a moving grid, and stacks less their mean
+            if tuned:  # a moving grid, and centred group tensors
                 stage = replace(stage, shift=3 * n % stride, pedestal=0.0)
-            estimate = stage(current / left, backend, level=level) * left
+            estimate = stage(current / remaining, backend, level=level) * remaining
         if prior is None or not self._blends:
             return estimate
-        own = self.prior is not None or self.patch_size is not None
+        is_custom = self.prior is not None or self.patch_size is not None
+        priors = [prior] if is_custom else map(_shipped, (9, 7))
         planes = noisy.narrow(1, 0, 1), estimate.narrow(1, 0, 1)
-        others = [
-            refiltered(*planes, level, each, sigma / 255, shift)
-            for shift, each in enumerate([prior] if own else map(_shipped, (9, 7)))
-            if min(noisy.shape[2:]) >= each.patch_size
+        prior_estimates = [
+            refiltered(*planes, level, mixture, sigma / 255, shift)
+            for shift, mixture in enumerate(priors)
+            if min(noisy.shape[2:]) >= mixture.patch_size
         ]
-        brightness = planes[1].lerp(torch.stack(others).mean(0), PRIOR_SHARE)
+        brightness = planes[1].lerp(torch.stack(prior_estimates).mean(0), PRIOR_SHARE)
         return torch.cat([brightness, estimate[:, 1:]], 1)
 
     def _grouping(self, size: int, classes: Tensor | None) -> Grouping:
@@ -192,7 +196,8 @@ class IterativeHOSVD(StagedDenoiser):
             return Nearest(size, RADIUS, channels=1)
         if self.grouping == "gkglm":
             return SameClass(classes, size, 2 * RADIUS)
-        return ClassFirst(classes, size, Nearest(size + SPARE, RADIUS, channels=1), SPARE)
+        candidates = Nearest(size + EXTRA_CANDIDATES, RADIUS, channels=1)
+        return ClassFirst(classes, size, candidates, EXTRA_CANDIDATES)
 
 
 @functools.cache
@@ -206,7 +211,7 @@ def _sigma_of_255(plane: Tensor) -> float:
     return CONTRAST / math.sqrt(max(variance, 0.25))
 
 
-def _noise_left(removed: Tensor, level: Tensor | None) -> Tensor:
+def _remaining_noise(removed: Tensor, level: Tensor | None) -> Tensor:
     """The noise that remains, as a share of what there was, judging by what has been removed."""
     wide = removed.dtype if removed.is_mps else torch.float64  # hides the order of the sum
     total = 1.0 if level is None else level.square().mean(dtype=wide).clamp_min(1e-6)

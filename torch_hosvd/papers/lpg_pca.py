@@ -9,6 +9,8 @@ from torch_hosvd.papers.filters import filter_patches, references, similar_patch
 from torch_hosvd.stage import Nearest
 from torch_hosvd.tiling import Tile
 
+SECOND_SIGMA = 0.36  # the authors' program scales its estimate of the remaining noise by this
+
 
 class LPGPCA(Denoiser):
     """Wiener-filter each patch in the principal axes of the patches nearest to it, twice over.
@@ -49,8 +51,8 @@ class LPGPCA(Denoiser):
         result = self._step(planes)
         if self.refine:
             removed = (planes - result).square().mean((2, 3), keepdim=True)
-            left = 0.36 * (1 - removed).abs().clamp_min(1e-4).sqrt()
-            result = self._step(result / left) * left
+            sigma = SECOND_SIGMA * (1 - removed).abs().clamp_min(1e-4).sqrt()
+            result = self._step(result / sigma) * sigma
         return result.reshape(noisy.shape)
 
     def _step(self, x: Tensor) -> Tensor:
@@ -61,13 +63,14 @@ class LPGPCA(Denoiser):
         )
 
     def _change(self, tile: Tile, crop: Tensor) -> Tensor:
-        stack, mask = similar_patches(tile, crop, Nearest(self.group_size, self.search_radius))
-        own = references(tile, crop)
-        stack, real = stack.flatten(2), mask.unsqueeze(1).to(crop.dtype)  # (G, K, p²), (G, 1, K)
-        count = real.sum(2, keepdim=True)
-        mean = real @ stack / count
-        stack.sub_(mean).mul_(real.mT)
-        axes = backends.choose(crop).factor(stack.mT, None)
-        variances = (stack @ axes).square_().sum(1, keepdim=True) / count
-        coefficients = (own.flatten(2) - mean) @ axes
-        return (-coefficients / variances.clamp_min(1) @ axes.mT).view(own.shape)
+        members, mask = similar_patches(tile, crop, Nearest(self.group_size, self.search_radius))
+        patches = references(tile, crop)
+        members = members.flatten(2)  # (G, K, p²)
+        is_member = mask.unsqueeze(1).to(crop.dtype)  # (G, 1, K)
+        count = is_member.sum(2, keepdim=True)
+        mean = is_member @ members / count
+        members.sub_(mean).mul_(is_member.mT)
+        axes = backends.choose(crop).factor(members.mT, None)
+        variances = (members @ axes).square_().sum(1, keepdim=True) / count
+        coefficients = (patches.flatten(2) - mean) @ axes
+        return (-coefficients / variances.clamp_min(1) @ axes.mT).view(patches.shape)

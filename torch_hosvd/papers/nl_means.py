@@ -10,7 +10,7 @@ from torch_hosvd.ops.checks import check_choice, check_integer, check_positive
 from torch_hosvd.ops.windows import check_odd, patch_distances, trim, weighted_change, window_sum
 from torch_hosvd.papers.filters import filter_pixels
 
-FAR = 30.0  # a pixel whose neighbours all weigh less than exp(−FAR) keeps its value
+CUTOFF = 30.0  # a pixel whose neighbours all weigh less than exp(−CUTOFF) keeps its value
 
 
 class NLMeans(Denoiser):
@@ -57,17 +57,17 @@ class NLMeans(Denoiser):
 
     def _change(self, x: Tensor) -> Tensor:
         p, half, radius = self.patch_size, self.patch_size // 2, self.search_radius
-        spread = math.inf if self.patchwise else p / 3
-        taps = [math.exp(-0.5 * (i / spread) ** 2) for i in range(-half, half + 1)]
+        deviation = math.inf if self.patchwise else p / 3
+        taps = [math.exp(-0.5 * (i / deviation) ** 2) for i in range(-half, half + 1)]
         taps = [tap / sum(taps) for tap in taps]
         bandwidth = self.bandwidth or (0.5 if self.patchwise else 1.0)
         scale, allowance = -1 / bandwidth**2, 2 if self.patchwise else 0
 
         distances = patch_distances(x, radius, taps)
-        logits = distances.mul_(scale / x.shape[1]).sub_(scale * allowance).clamp(-2 * FAR, 0)
-        own = logits[:, radius, radius].fill_(-FAR)
+        logits = distances.mul_(scale / x.shape[1]).sub_(scale * allowance).clamp(-2 * CUTOFF, 0)
+        centre = logits[:, radius, radius].fill_(-CUTOFF)
         if self.patchwise:  # the reference weighs as much as the best of the others
-            own.copy_(logits.clone().amax((1, 2)) if x.requires_grad else logits.amax((1, 2)))
+            centre.copy_(logits.clone().amax((1, 2)) if x.requires_grad else logits.amax((1, 2)))
         weights = logits.flatten(1, 2).softmax(1).view(logits.shape)
         if not self.patchwise:
             return weighted_change(trim(x, half), weights)

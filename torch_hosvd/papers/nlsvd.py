@@ -15,6 +15,7 @@ from torch_hosvd.papers.filters import (
     similar_patches,
     thresholding_change,
 )
+from torch_hosvd.papers.hosvd import MATCH_LIMIT
 from torch_hosvd.stage import Nearest
 from torch_hosvd.tiling import Tile
 
@@ -65,17 +66,17 @@ class NLSVD(Denoiser):
         )
 
     def _change(self, tile: Tile, crop: Tensor) -> Tensor:
-        p = self.patch_size
-        stack, mask = similar_patches(tile, crop, Nearest(self.group_size, self.search_radius, 3.0))
+        grouping = Nearest(self.group_size, self.search_radius, MATCH_LIMIT)
+        group_tensor, mask = similar_patches(tile, crop, grouping)
         weights = mask.to(crop.dtype)
         if self.weights == "ks":  # the reference fails its own test, and counts only when alone
-            differences = (stack - stack[:, :1]).flatten(2).div_(math.sqrt(2))
+            differences = (group_tensor - group_tensor[:, :1]).flatten(2).div_(math.sqrt(2))
             weights *= ks_p_value(differences).clamp_min(1e-9)
-        own = references(tile, crop)
-        excess = excess_mean(own)
-        stack.sub_(excess.detach().unsqueeze(1)).mul_(weights.sqrt().view(*mask.shape, 1, 1, 1))
-        solver = backends.choose(crop).factor
-        return thresholding_change(own - excess, stack, math.sqrt(2 * math.log(p * p)), solver)
+        patches = references(tile, crop)
+        excess = excess_mean(patches)
+        group_tensor -= excess.detach().unsqueeze(1)
+        group_tensor *= weights.sqrt().view(*mask.shape, 1, 1, 1)
+        return thresholding_change(patches - excess, group_tensor, backends.choose(crop).factor)
 
 
 def ks_p_value(samples: Tensor) -> Tensor:
@@ -85,8 +86,8 @@ def ks_p_value(samples: Tensor) -> Tensor:
     """
     n = samples.shape[-1]
     middles = (torch.arange(n, dtype=samples.dtype, device=samples.device) + 0.5) / n
-    gap = torch.special.ndtr(_sorted(samples)).sub_(middles).abs_().amax(-1) + 0.5 / n
-    scaled = (gap * (math.sqrt(n) + 0.12 + 0.11 / math.sqrt(n))).clamp_min(0.3).unsqueeze(-1)
+    statistic = torch.special.ndtr(_sorted(samples)).sub_(middles).abs_().amax(-1) + 0.5 / n
+    scaled = (statistic * (math.sqrt(n) + 0.12 + 0.11 / math.sqrt(n))).clamp_min(0.3).unsqueeze(-1)
     terms = torch.arange(1, 9, dtype=samples.dtype, device=samples.device)
     series = (-2 * (terms * scaled).square()).clamp_min(-60).exp() * (2 * (terms % 2) - 1)
     return (2 * series.sum(-1)).clamp(0, 1)

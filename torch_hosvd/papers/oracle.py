@@ -1,6 +1,5 @@
 """Oracles: how well SVD and HOSVD would denoise if they knew the clean image's factors."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,14 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import backends, ops
-from torch_hosvd.ops.checks import (
-    as_batch,
-    check_patches,
-    check_positive,
-    check_values,
-)
+from torch_hosvd.ops.checks import as_batch, check_patches, check_positive, check_values
 from torch_hosvd.papers.filters import excess_mean, filter_patches, references, thresholding_change
+from torch_hosvd.papers.hosvd import MATCH_LIMIT
 from torch_hosvd.stage import HardThreshold, Nearest, Stage
+from torch_hosvd.stage.grouping import BackendGrouping
 from torch_hosvd.tiling import Tile
 
 
@@ -31,12 +27,11 @@ def oracle_svd(
         - Rajwade, Rangarajan and Banerjee (2013), https://doi.org/10.1109/TPAMI.2012.140
     """
     check_patches(patch_size, stride)
-    threshold = math.sqrt(2 * math.log(patch_size**2))
 
     def change(tile: Tile, *crops: Tensor) -> Tensor:
         patches, truth = (references(tile, crop) for crop in crops)
         excess = excess_mean(truth)
-        return thresholding_change(patches - excess, truth - excess, threshold, ops.svd_factor)
+        return thresholding_change(patches - excess, truth - excess, ops.svd_factor)
 
     def run(*images: Tensor) -> Tensor:
         planes = (image.flatten(0, 1).unsqueeze(1) for image in images)
@@ -76,17 +71,18 @@ def oracle_hosvd(
 
 
 @dataclass(frozen=True)
-class _MatchedOn:
+class _MatchedOn(BackendGrouping):
     """HOSVD's grouping, on a given image in place of the stage's guide."""
 
     size: int
     radius: int
     image: Tensor
 
-    def __call__(
-        self, guide: Tensor, tile: Tile, level: Tensor | None, compiled: bool
+    def match_with(
+        self, backend: backends.Backend, guide: Tensor, tile: Tile, level: Tensor | None
     ) -> ops.Groups:
-        return Nearest(self.size, self.radius, 3.0)(tile.crop(self.image), tile, level, compiled)
+        nearest = Nearest(self.size, self.radius, MATCH_LIMIT)
+        return nearest.match_with(backend, tile.crop(self.image), tile, level)
 
 
 @torch.no_grad()

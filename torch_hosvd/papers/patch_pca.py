@@ -14,7 +14,7 @@ from torch_hosvd.papers.filters import filter_patches, references, small_tiles
 from torch_hosvd.tiling import Tile
 
 THRESHOLDS = {"hard": 2.75, "soft": 1.25, "keep-or-kill": 1.5, "wiener": 1.0}
-TABLES = 8  # of a matrix for each window, which are held at once while the models are found
+TABLES = 8  # the tables, of one matrix per window, that are held at once during the fit
 
 
 class _Model(NamedTuple):
@@ -59,8 +59,8 @@ class _PatchPCA(Denoiser):
         p, (height, width) = self.patch_size, noisy.shape[2:]
         window = min(window, max(min(height, width) - p + 1, p))
         planes = ops.at_least(noisy.flatten(0, 1).unsqueeze(1), window + p - 1)
-        together = len(planes) if local else max(1, self._planes_in_budget(planes, window))
-        parts = [self._filter_planes(x, window, local) for x in planes.split(together)]
+        batch_size = len(planes) if local else max(1, self._planes_in_budget(planes, window))
+        parts = [self._filter_planes(x, window, local) for x in planes.split(batch_size)]
         result = parts[0] if len(parts) == 1 else torch.cat(parts)
         return result[..., :height, :width].reshape(noisy.shape)
 
@@ -73,7 +73,9 @@ class _PatchPCA(Denoiser):
         p = self.patch_size
         side, stride = window + p - 1, max((window - 1) // 2, 1) if local else window
         floats = 5 * (window * p) ** 2 + 8 * p**4
-        table = None if local else self._pooled(*self._survey(x.detach(), side, stride, floats))
+        table = (
+            None if local else self._pooled(*self._all_moments(x.detach(), side, stride, floats))
+        )
 
         def change(tile: Tile, crop: Tensor) -> Tensor:
             patches = F.unfold(references(tile, crop), p)  # (windows, p², window²)
@@ -87,12 +89,12 @@ class _PatchPCA(Denoiser):
         counts = F.fold(x.new_ones(1, p * p, window**2), side, p).view(side, side)
         return filter_patches(change, x, size=side, stride=stride, floats=floats, window=counts)
 
-    def _survey(self, x: Tensor, side: int, stride: int, floats: int) -> tuple[Tensor, Tensor]:
+    def _all_moments(self, x: Tensor, side: int, stride: int, floats: int) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of every window's patches; on the CPU, if they are too many."""
         n = self.patch_size**2
         grid = [len(ops.reference_grid(length, side, stride)) for length in x.shape[2:]]
-        home = x.device if self._planes_in_budget(x, stride) else torch.device("cpu")
-        tables = [x.new_empty(len(x), *grid, n, m, dtype=_wide(x), device=home) for m in (1, n)]
+        device = x.device if self._planes_in_budget(x, stride) else torch.device("cpu")
+        tables = [x.new_empty(len(x), *grid, n, m, dtype=_wide(x), device=device) for m in (1, n)]
         for tile in small_tiles(Tile.of_patches(x, side, stride), floats, x):
             moments = _moments(F.unfold(references(tile, tile.crop(x)), self.patch_size))
             for table, moment in zip(tables, moments, strict=True):
@@ -143,7 +145,7 @@ class GlobalPCA(_PatchPCA):
         super().__init__(patch_size, shrinkage, threshold, components)
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
-        return self._filter(noisy, 46, local=False)
+        return self._filter(noisy, 46, local=False)  # the windows only divide up the work
 
     def _pooled(self, mean: Tensor, covariance: Tensor) -> _Model:
         model = _pca(*_merge(mean, covariance, max(mean.shape[1:3])))
@@ -185,8 +187,8 @@ class HierarchicalPCA(_PatchPCA):
                 axes = axes.repeat_interleave(2, 1).repeat_interleave(2, 2)
             axes = axes[:, :rows, :columns]
             free = axes[..., fixed:]  # solving within these cannot find an ancestor's axis again
-            turned = free @ _pca(node_mean, free.mT @ node @ free).axes
-            axes = torch.cat([axes[..., :fixed], turned], dim=-1)
+            rotated = free @ _pca(node_mean, free.mT @ node @ free).axes
+            axes = torch.cat([axes[..., :fixed], rotated], dim=-1)
         return _Model(mean, axes, (axes * (covariance @ axes)).sum(-2).unsqueeze(-1))
 
 

@@ -66,8 +66,8 @@ def residual_correlation(residual: Tensor) -> float:
             patches = ops.patch_view(plane[None, None], side, side).reshape(-1, side * side)
             patches = patches - patches.mean(1, keepdim=True)
             varied = F.normalize(patches[patches.norm(dim=1) > 1e-5], dim=1)
-            alike = float((varied @ varied.mT).abs_().sum()) + len(patches) ** 2 - len(varied) ** 2
-            total += (alike - len(patches)) / (len(patches) * (len(patches) - 1))
+            summed = float((varied @ varied.mT).abs_().sum()) + len(patches) ** 2 - len(varied) ** 2
+            total += (summed - len(patches)) / (len(patches) * (len(patches) - 1))
     return total / len(planes)
 
 

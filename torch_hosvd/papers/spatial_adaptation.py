@@ -38,12 +38,12 @@ class OptimalSpatialAdaptation(Denoiser):
         self.rounds = rounds
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:
-        channels, reach = noisy.shape[1], self._confidence(noisy.detach())
+        channels, half_width = noisy.shape[1], self._confidence(noisy.detach())
         estimate, variance = noisy, torch.ones_like(noisy[:, :1])
         low, high = torch.full_like(noisy, -math.inf), torch.full_like(noisy, math.inf)
         growing = torch.ones_like(variance, dtype=torch.bool)
         for radius in (2**n for n in range(self.rounds)):
-            proposal, its_variance = filter_pixels(
+            proposal, proposal_variance = filter_pixels(
                 partial(self._propose, radius),
                 torch.cat([noisy, estimate, variance], dim=1),
                 halo=radius + self.patch_size // 2,
@@ -51,8 +51,8 @@ class OptimalSpatialAdaptation(Denoiser):
             ).split([channels, 1], dim=1)
             growing = growing & ((low <= proposal) & (proposal <= high)).all(1, keepdim=True)
             estimate = torch.where(growing, proposal, estimate)
-            variance = torch.where(growing, its_variance, variance)
-            margin = reach * variance.detach().sqrt()
+            variance = torch.where(growing, proposal_variance, variance)
+            margin = half_width * variance.detach().sqrt()
             low, high = (
                 low.maximum(estimate.detach() - margin),
                 high.minimum(estimate.detach() + margin),

@@ -11,7 +11,7 @@ from torch_hosvd.papers.filters import filter_pixels
 
 SIGMA = 25.0  # the sigma that the method's constants were made for
 DISC = 5  # the radius within which gradients steer a kernel
-PILOT = 2  # the reach of the fit that finds those gradients
+PILOT = 2  # the radius of the fit that finds those gradients
 STEEP = 2.0  # a slope, in sigmas per pixel, that only a strong edge has
 
 
@@ -27,7 +27,7 @@ class SteeringKernelRegression(Denoiser):
     Args:
         rounds: How often to fit. Each round is smoother than the last, and takes as long.
         bandwidth: The kernels' size ``h``; more is smoother.
-        radius: The reach of a fit.
+        radius: The radius of a fit's window.
     """
 
     def __init__(self, rounds: int = 12, bandwidth: float = 2.4, radius: int = 8) -> None:
@@ -84,8 +84,8 @@ def _steering(down: Tensor, across: Tensor) -> tuple[Tensor, ...]:
     """Each pixel's ``ln γ`` and the entries ``yy``, ``xy``, ``xx`` of its steering matrix."""
     disc = (DISC + 0.5 - torch.hypot(*_offsets(DISC, down))).clamp(0, 1)
     products = torch.stack([down * down, down * across, across * across], dim=1).mean(2)
-    tensor = F.conv2d(products, disc.square().repeat(3, 1, 1, 1), groups=3)
-    yy, xy, xx = tensor.split(1, dim=1)
+    structure = F.conv2d(products, disc.square().repeat(3, 1, 1, 1), groups=3)
+    yy, xy, xx = structure.split(1, dim=1)
     middle, gap = (yy + xx) / 2, torch.hypot((yy - xx) / 2, xy)
     large = (middle + gap).clamp_min(0).sqrt()
     small = (middle - gap).clamp_min(0).sqrt().maximum(1e-2 * large)  # or rounding would decide it

@@ -65,8 +65,8 @@ class Whitened(Denoiser):
             return dataclasses.replace(
                 measured, kind="correlated", brightness=(), level=(), map=None, psd=()
             )
-        given = self.covariance or torch.eye(len(image), device="cpu").tolist()
-        shape = torch.tensor(given, dtype=torch.float64, device="cpu")
+        rows = self.covariance or torch.eye(len(image), device="cpu").tolist()
+        shape = torch.tensor(rows, dtype=torch.float64, device="cpu")
         if shape.shape != (len(image), len(image)):
             raise ValueError(
                 f"covariance has shape {tuple(shape.shape)}, but the image has {len(image)} "

@@ -64,12 +64,12 @@ class Refiner(nn.Module):
 
         The spare features keep their random inputs, and as yet feed none of the inherited ones.
         """
-        known = dict(smaller.named_parameters())
+        inherited = dict(smaller.named_parameters())
         for name, weight in self.named_parameters():
-            if name in known:
-                outputs, inputs = known[name].shape[:2]
+            if name in inherited:
+                outputs, inputs = inherited[name].shape[:2]
                 weight[:outputs] = 0
-                weight[:outputs, :inputs] = known[name]
+                weight[:outputs, :inputs] = inherited[name]
         for weight in list(self.blocks)[len(smaller.blocks) + 1 :: 2]:
             weight.zero_()
         for weight in list(self.after)[len(smaller.after) :]:
@@ -114,9 +114,9 @@ class Refiner(nn.Module):
                 x = F.pad(x, (0, -width % CELL, 0, -height % CELL), mode="replicate")
             return F.pixel_unshuffle(x, 2).unflatten(1, (-1, 4))
 
-        own = packed(estimate)
-        differences = [packed(x) - own for x in (noisy, pilot) if x is not None]
-        inputs = torch.cat([own - _local_mean(own), *differences], dim=2)
+        packed_estimate = packed(estimate)
+        differences = [packed(x) - packed_estimate for x in (noisy, pilot) if x is not None]
+        inputs = torch.cat([packed_estimate - _local_mean(packed_estimate), *differences], dim=2)
         if level is not None:
             inputs = inputs / packed(level).mean(2, keepdim=True).clamp_min(1e-3)
         inputs = inputs / (1 + inputs.abs() / 6)

@@ -62,7 +62,7 @@ class Steps(nn.ModuleList, network.Network):
 
     @classmethod
     def from_plan(cls, plan: network.Plan) -> Self:
-        return cls(Step(Plan(**own), guided=i > 0) for i, own in enumerate(plan["steps"]))
+        return cls(Step(Plan(**settings), guided=i > 0) for i, settings in enumerate(plan["steps"]))
 
     @property
     def plan(self) -> network.Plan:

@@ -26,7 +26,7 @@ def camera(clean: Tensor, sigma: float, seed: Seed = 0) -> tuple[Tensor, Tensor]
     """
     rng = np.random.default_rng(seed)
     scene = clean.detach().float().cpu().clamp(0, 1)
-    noise = _retouch(_sensor_noise(scene.expand(3, -1, -1), sigma, rng), scene, rng)
+    noise = _processed(_sensor_noise(scene.expand(3, -1, -1), sigma, rng), scene, rng)
     noise = noise if len(scene) == 3 else noise.mean(0, keepdim=True)
     noise = noise * (sigma / noise.square().mean().sqrt().clamp_min(1e-12))
     quality = int(rng.integers(65, 99)) if rng.random() < 0.75 else None
@@ -70,7 +70,7 @@ def _demosaic(values: Tensor, sharing: float) -> Tensor:
     return smooth + detail * (sites + sharing * (1 - sites))
 
 
-def _retouch(noise: Tensor, scene: Tensor, rng: np.random.Generator) -> Tensor:
+def _processed(noise: Tensor, scene: Tensor, rng: np.random.Generator) -> Tensor:
     """The camera's own denoising, which leaves the coarse noise and that at edges, and resizing."""
     basis = ops.opponent_basis(noise[None])
     luma, chroma = ops.rotate_channels(noise[None], basis)[0].split([1, 2])
