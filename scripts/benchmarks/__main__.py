@@ -5,6 +5,8 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+from benchmarks.protocol import write_section
+
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "benchmarks.md"
 
 sections = re.findall(r"<!-- (\w+) -->", PAGE.read_text(encoding="utf-8"))
@@ -20,7 +22,4 @@ if not (arguments.data / "set12").is_dir():
 for name in arguments.sections or sections:
     section = import_module(f"benchmarks.{name}")
     text = f"## {section.TITLE}\n\n{section.run(arguments.data).strip()}"
-    print(text, end="\n\n", flush=True)
-    before, rest = PAGE.read_text(encoding="utf-8").split(f"<!-- {name} -->")
-    after = rest.split(f"<!-- /{name} -->")[1]
-    PAGE.write_text(f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}", encoding="utf-8")
+    write_section(PAGE, name, text)

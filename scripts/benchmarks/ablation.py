@@ -21,7 +21,7 @@ ROUNDS, UPDATES = 3, 200
 WIDER = 1.5  # refiners alone get more features, to take about the time of the whole
 
 
-def network(stages: bool, refiners: bool, trained: Steps | None = None) -> Steps:
+def network(stages: bool, refiners: bool, pretrained: Steps | None = None) -> Steps:
     """The steps of ``balanced``, with the parts that are left out passing their input on."""
     factor = 1 if stages else WIDER
     plans = [
@@ -31,10 +31,10 @@ def network(stages: bool, refiners: bool, trained: Steps | None = None) -> Steps
         )
         for plan in STEPS[:2]
     ]
-    steps = trained or Steps.from_plan({"steps": [plan.stored() for plan in plans]})
+    steps = pretrained or Steps.from_plan({"steps": [plan.stored() for plan in plans]})
     generator = torch.Generator().manual_seed(0)
     for step in steps:
-        if trained is None:
+        if pretrained is None:
             step.rule.reset_parameters(generator)
             step.refiner.reset_parameters(generator)
         if not stages:
@@ -82,7 +82,7 @@ def run(data: Path) -> str:
         for m in methods
     )
     return (
-        f"`balanced`, told σ = 25. A short run trains the architecture for "
+        f"`balanced`, given σ = 25. A short run trains the architecture for "
         f"{ROUNDS * UPDATES} updates from scratch, on white "
         "noise. Networks without stages gain the most from longer training, so the gap would narrow."
         f"\n\n{table(['', 'Set12, dB', 'time on one thread'], rows)}"

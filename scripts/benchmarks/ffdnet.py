@@ -24,26 +24,27 @@ def run(data: Path) -> str:
 def speed(data: Path) -> str:
     """On one thread, for the images of the first table; and the command's start-up."""
     images = [add_noise(load_folder(data / n)[i], 25, i) for n, i in (("set12", 8), ("kodak", 2))]
-    short = backends.choose(x := torch.zeros(1)).network_dtype(x) == torch.bfloat16
-    rivals = [peers.ffdnet(data / "peers", half) for half in (False, True)[: 1 + short]]
-    own = peers.presets()
+    has_bfloat16 = backends.choose(x := torch.zeros(1)).network_dtype(x) == torch.bfloat16
+    rivals = [peers.ffdnet(data / "peers", half) for half in (False, True)[: 1 + has_bfloat16]]
+    presets = peers.presets()
     with threads(1):
         times = [
-            median_seconds({m.name: partial(m.run, x, 25) for m in own + rivals}, 5) for x in images
+            median_seconds({m.name: partial(m.run, x, 25) for m in presets + rivals}, 5)
+            for x in images
         ]
     rows = (
         [m.name, *(f"{t[rival.name] / t[m.name]:.2f}×" for rival in rivals for t in times)]
-        for m in own
+        for m in presets
     )
     header = ["speed on one thread", "grey", "colour"]
-    header += ["grey, FFDNet in bfloat16", "colour, likewise"] * short
-    how = (
+    header += ["grey, FFDNet in bfloat16", "colour, likewise"] * has_bfloat16
+    note = (
         "Our refiners multiply in bfloat16 on this processor."
-        if short
+        if has_bfloat16
         else "This processor has no bfloat16, so our refiners run on our own kernels."
     )
     return (
-        f"{how} FFDNet runs on torch's convolutions in `channels_last`, in float32 as published."
+        f"{note} FFDNet runs on torch's convolutions in `channels_last`, in float32 as published."
         f"\n\n{table(header, rows)}\n\nOn a PNG of 451×300, "
         f'the command takes {start_up():.2f} times as long as `python -c "import torch"`.'
     )

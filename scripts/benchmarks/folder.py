@@ -1,8 +1,6 @@
 """What the command's reading, measuring and writing cost, beside the bare module."""
 
 import itertools
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -19,12 +17,6 @@ from torch_hosvd.cli import main
 TITLE = "Folders of files"
 FILES, ROUNDS, SIDES, SIGMA = 64, 4, (192, 448), 15
 LARGE = 4000, 6000
-PEAK = """
-import sys
-from torch_hosvd.cli import main
-assert main(sys.argv[1:]) == 0
-print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
-"""
 
 
 def run(data: Path) -> str:
@@ -56,8 +48,7 @@ def throughput(photos: list[np.ndarray], side: int, scratch: Path) -> list[list[
         path.parent.mkdir(parents=True, exist_ok=True)
         pixels = noisy.round().clip(0, 255).astype(np.uint8)
         Image.fromarray(pixels).save(path, quality=100, subsampling=0)
-        stored = torch.from_numpy(protocol.load(path))
-        rounds[turn].append(stored.permute(2, 0, 1).float().contiguous())
+        rounds[turn].append(protocol.as_tensor(protocol.load(path)).contiguous())
 
     def command(source: Path, *flags: str) -> None:
         shared = ["-o", str(scratch / "out"), "--device", "cpu", "--overwrite", "--quiet"]
@@ -85,13 +76,13 @@ def throughput(photos: list[np.ndarray], side: int, scratch: Path) -> list[list[
     ]
 
 
-def peak_bytes(photo: np.ndarray, scratch: Path) -> int:
+def peak_bytes(photo: np.ndarray, scratch: Path) -> float:
     padding = [(0, max(0, large - side)) for large, side in zip(LARGE, photo.shape, strict=False)]
     large = np.pad(photo.astype(np.float32), [*padding, (0, 0)], "symmetric")[
         : LARGE[0], : LARGE[1]
     ]
     large += SIGMA * np.random.default_rng(0).standard_normal(large.shape, np.float32)
-    tifffile.imwrite(scratch / "large.tif", (large.clip(0, 255) * 257).astype(np.uint16))
-    arguments = "denoise large.tif -o clean.tif --preset fast --device cpu --quiet"
-    command = [sys.executable, "-c", PEAK, *arguments.split()]
-    return int(subprocess.run(command, cwd=scratch, check=True, stdout=subprocess.PIPE).stdout)
+    source = scratch / "large.tif"
+    tifffile.imwrite(source, (large.clip(0, 255) * 257).astype(np.uint16))
+    flags = "--preset", "fast", "--device", "cpu", "--quiet"
+    return protocol.command_peak("denoise", source, "-o", scratch / "clean.tif", *flags)

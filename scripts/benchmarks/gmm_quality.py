@@ -1,4 +1,7 @@
-"""The tables of docs/gmm.md. From scripts/, run ``python -m benchmarks.gmm_quality DATA``."""
+"""The tables for Guo et al. in docs/reproduction.md, and an ablation.
+
+From scripts/, run ``python -m benchmarks.gmm_quality DATA``.
+"""
 
 import sys
 import tempfile
@@ -16,14 +19,15 @@ from torch_hosvd.gmm.training import M_STEPS
 from torch_hosvd.papers import iterative
 from torch_hosvd.training.photos import read_photos
 
-TITLE = "What each part of IterativeHOSVD is worth"
 SIGMAS = (10, 30, 50)
 IMAGES = ("01", "02", "03", "05", "09")
 
 
 def _scheduled(**changes) -> dict:
     schedules = iterative.SCHEDULES["tuned", "soft"]
-    return {"SCHEDULES": {("tuned", "soft"): [own._replace(**changes) for own in schedules]}}
+    return {
+        "SCHEDULES": {("tuned", "soft"): [schedule._replace(**changes) for schedule in schedules]}
+    }
 
 
 def parts(data: Path, folder: Path) -> str:
@@ -94,10 +98,6 @@ def tables(data: Path) -> Iterator[str]:
             gain = score(prior, held_out) - one
             rows.append((m_step, gain, psnr(IterativeHOSVD("gkglm", prior=path), count=2)))
     yield protocol.table(["`m_step`", "gain over one Gaussian, nats", "dB with `gkglm`"], rows)
-
-
-def run(data: Path) -> str:
-    return "\n\n".join(tables(data))
 
 
 if __name__ == "__main__":

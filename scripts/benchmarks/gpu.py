@@ -24,7 +24,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from benchmarks.protocol import table
+from benchmarks.protocol import table, write_section
 from torch_hosvd import HOSVD, LearnedHOSVD, backends, samples
 from torch_hosvd.backends.gpu.program import Argument, Kernel
 from torch_hosvd.names import PRESETS
@@ -211,7 +211,9 @@ def sampled(denoiser: torch.nn.Module, blocks: int) -> list[Launch]:
     noisy = clean + 0.1 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     launches = []
     for kernel, total, arguments in recorded(lambda: denoiser(noisy, 0.1)):
-        named = dict(zip((own.name for own in kernel.parameters), arguments, strict=True))
+        named = dict(
+            zip((parameter.name for parameter in kernel.parameters), arguments, strict=True)
+        )
         if kernel.name == "match":
             row, column = named["rows"] // 2, named["rows"] + (named["columns"] - blocks) // 2
             starts = named["starts"][[row, *range(column, column + blocks)]]
@@ -245,8 +247,8 @@ def per_block(launches: list[Launch]) -> dict[Kernel, Call]:
 
 def with_kernels(tally: Tally, costs: dict[Kernel, Call]) -> list[Call]:
     """torch's calls and the kernels' launches."""
-    own = ((costs[kernel], n) for kernel, n in tally.kernels)
-    return tally.calls + [Call(c.name, 1, n * c.bytes, n * c.float32) for c, n in own]
+    launches = ((costs[kernel], n) for kernel, n in tally.kernels)
+    return tally.calls + [Call(c.name, 1, n * c.bytes, n * c.float32) for c, n in launches]
 
 
 def roofline(calls: list[Call], peaks: Peaks) -> float:
@@ -283,7 +285,7 @@ def _tables() -> dict[str, str]:
         tally = count(method, shape, 0.1)
         runs.append((name, tally, with_kernels(tally, per_block(sampled(twin, 4)))))
         if name == "`balanced`":
-            unknown = count(method, shape).launches
+            blind_launches = count(method, shape).launches
         under_oclgrind(sampled(twin, 1), *CHECKS)
         kernels |= dict(tally.kernels)
     for name, tally, calls in runs:
@@ -310,7 +312,7 @@ def _tables() -> dict[str, str]:
         )
     return {
         "counts": table(["", "traffic, GB", "launches", "host waits in the loop"], counts)
-        + f"\n\nWithout a σ, `balanced` makes {unknown} launches.",
+        + f"\n\nWithout a σ, `balanced` makes {blind_launches} launches.",
         "estimates": table(
             ["", "kernels, GFLOP", "refiners, GFLOP", *(f"{gpu}, ms (estimate)" for gpu in GPUS)],
             estimates,
@@ -320,9 +322,5 @@ def _tables() -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    page = PAGE.read_text(encoding="utf-8")
     for mark, text in _tables().items():
-        print(text, end="\n\n")
-        before, rest = page.split(f"<!-- {mark} -->")
-        page = f"{before}<!-- {mark} -->\n{text}\n{rest[rest.index(f'<!-- /{mark} -->') :]}"
-    PAGE.write_text(page, encoding="utf-8")
+        write_section(PAGE, mark, text)

@@ -1,18 +1,16 @@
 """The cost of gradients, of batches of small images, and of measuring the noise."""
 
-import subprocess
-import sys
 from functools import partial
 from pathlib import Path
 
-from benchmarks.protocol import median_seconds, table
+from benchmarks.protocol import median_seconds, run_program, table
 from torch_hosvd import LearnedHOSVD, denoise, samples
 from torch_hosvd.names import PRESETS
 from torch_hosvd.noise import simulation
 
 TITLE = "Gradients, small images and blind denoising"
 
-# Prints the seconds of a forward pass, those of forward and backward, and its peak memory.
+# Prints the seconds of a forward pass, and those of forward and backward.
 PROGRAM = """
 import time, torch, torch_hosvd
 denoiser, x = torch_hosvd.{method}, torch.rand(8, 3, 128, 128)
@@ -23,15 +21,13 @@ denoiser(x, 0.2)
 middle = time.perf_counter()
 denoiser(x.requires_grad_(), 0.2).square().mean().backward()
 print(middle - start, time.perf_counter() - middle)
-print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 """
 
 
 def run(data: Path) -> str:
     rows = []
     for method in ('LearnedHOSVD("fast")', "LearnedHOSVD()", "HOSVD()"):
-        output = subprocess.check_output([sys.executable, "-c", PROGRAM.format(method=method)])
-        forward, both, peak = map(float, output.split())
+        forward, both, peak = run_program(PROGRAM.format(method=method))
         rows.append([f"`{method}`", forward, both, f"{both / forward:.2f}×", peak / 1e9])
     gradients = table(["8×3×128×128", "forward, s", "and backward, s", "ratio", "peak GB"], rows)
 
@@ -47,12 +43,12 @@ def run(data: Path) -> str:
     rows = []
     for preset in PRESETS[:2]:
         calls = {kind: partial(denoise, x, preset=preset) for kind, x in kinds.items()}
-        calls["known"] = partial(denoise, noisy, 0.1, preset=preset)
+        calls["given"] = partial(denoise, noisy, 0.1, preset=preset)
         calls["small"] = partial(LearnedHOSVD(preset), small.contiguous(), 0.1)
         seconds = median_seconds(calls)
-        share = seconds["known"] / noisy.numel() / (seconds["small"] / small.numel())
+        share = seconds["given"] / noisy.numel() / (seconds["small"] / small.numel())
         rows.append(
-            [preset, f"{share:.0%}", *(f"{seconds[k] / seconds['known']:.2f}×" for k in kinds)]
+            [preset, f"{share:.0%}", *(f"{seconds[k] / seconds['given']:.2f}×" for k in kinds)]
         )
     others = table(
         ["", "64×3×32×32, pixels per second", *(f"blind, {k}, time" for k in kinds)], rows

@@ -6,7 +6,6 @@ from pathlib import Path
 import torch_hosvd
 from benchmarks import protocol
 from benchmarks.peers import BM3D, ours
-from torch_hosvd import denoisers
 from torch_hosvd.names import METHODS
 
 TITLE = "Every method"
@@ -17,7 +16,7 @@ def run(data: Path) -> str:
     clean = protocol.load(data / "set12" / "09.png")
     noisy = protocol.add_noise(clean, SIGMA, 8)
     methods = [BM3D]
-    methods += [ours(cls, denoisers.create(name)) for name, (_, cls) in METHODS.items()]
+    methods += [ours(cls, getattr(torch_hosvd, cls)()) for _, cls in METHODS.values()]
     for wrapper in (torch_hosvd.DA3D, torch_hosvd.SOSBoosting):
         methods.append(ours(f"{wrapper.__name__}(HOSVD())", wrapper(torch_hosvd.HOSVD())))
 

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks import peers
-from benchmarks.protocol import Method, load_folder, psnr, score, table
+from benchmarks.protocol import Method, load_pairs, psnr, score, table
 from torch_hosvd import LearnedHOSVD, denoise
 from torch_hosvd.names import PRESETS
 
@@ -47,8 +47,7 @@ def without_settings(
 
 def draw(folder: Path) -> None:
     """The README's picture: four detailed phone crops with strong noise, and their results."""
-    pairs = zip(*(load_folder(folder / x) for x in ("noisy", "clean")), strict=True)
-    strong = [(np.uint8(x), y) for x, y in pairs if psnr(x, y) < 28]
+    strong = [(np.uint8(x), y) for x, y in load_pairs(folder) if psnr(x, y) < 28]
     strong.sort(key=lambda pair: -np.abs(np.diff(pair[1][::4, ::4], axis=0)).mean())
     columns = [np.concatenate([x[:160], denoise(x)[:160]]) for x, _ in strong[:8:2]]
     Image.fromarray(np.concatenate(columns, axis=1)).save(PICTURE, optimize=True)
@@ -56,23 +55,21 @@ def draw(folder: Path) -> None:
 
 def run(data: Path) -> str:
     ours, ffdnet = peers.ours("balanced", LearnedHOSVD()), peers.ffdnet(data / "peers")
-    rows, notes = [], []
+    rows, warning_counts = [], []
     for name, folder in SETS.items():
-        pairs = list(
-            zip(*(load_folder(data / folder / x) for x in ("noisy", "clean")), strict=True)
-        )
+        pairs = load_pairs(data / folder)
         blind, warned = {}, {}
         for preset in PRESETS:
             blind[preset], warned[preset] = without_settings(pairs, preset)
-        told = [[with_best_sigma(m, *pair) for pair in pairs] for m in (ours, ffdnet)]
-        columns = [[psnr(*pair) for pair in pairs], *blind.values(), *told]
-        worst = min(np.subtract(blind["balanced"], told[0]))
+        best_sigma = [[with_best_sigma(m, *pair) for pair in pairs] for m in (ours, ffdnet)]
+        columns = [[psnr(*pair) for pair in pairs], *blind.values(), *best_sigma]
+        worst = min(np.subtract(blind["balanced"], best_sigma[0]))
         rows.append([name, *map(statistics.fmean, columns), f"{worst:+.2f}"])
-        notes.append(warned["balanced"])
+        warning_counts.append(warned["balanced"])
     draw(data / "pairs/report/phone")
     header = ["", "noisy", *PRESETS, "balanced, best σ", "FFDNet, best σ", "worst image"]
     return (
         "In dB. The presets get no settings. *Best σ* is chosen for each image by looking at the "
         "clean one, and the last column is the least that `balanced` gains over that on any image. "
-        f"With it, the diagnostics warned {sum(notes)} times.\n\n{table(header, rows)}"
+        f"With it, the diagnostics warned {sum(warning_counts)} times.\n\n{table(header, rows)}"
     )

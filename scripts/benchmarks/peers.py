@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from torch.nn import functional as F
 
 import torch_hosvd
-from benchmarks.protocol import Method
+from benchmarks.protocol import Method, as_tensor
 from torch_hosvd.names import PRESETS
 
 BM3DCPU_PYTHON = Path(__file__).resolve().parents[2] / ".venv-bm3dcpu" / "bin" / "python"
@@ -22,8 +22,7 @@ def ours(name: str, denoiser: torch.nn.Module) -> Method:
     """Wrap one of our modules."""
 
     def run(noisy: np.ndarray, sigma: float) -> np.ndarray:
-        x = torch.from_numpy(np.atleast_3d(noisy)).permute(2, 0, 1).float()
-        return denoiser(x, sigma).permute(1, 2, 0).numpy().reshape(noisy.shape)
+        return denoiser(as_tensor(noisy), sigma).permute(1, 2, 0).numpy().reshape(noisy.shape)
 
     return Method(name, run)
 
@@ -46,7 +45,7 @@ def ffdnet(folder: Path, bfloat16: bool = False) -> Method:
 
     @torch.no_grad()
     def run(noisy: np.ndarray, sigma: float) -> np.ndarray:
-        x = torch.from_numpy(np.atleast_3d(noisy)).permute(2, 0, 1)[None].float() / 255
+        x = as_tensor(noisy)[None] / 255
         channels, height, width = x.shape[1:]
         x = F.pixel_unshuffle(F.pad(x, (0, width % 2, 0, height % 2), "replicate"), 2)
         x = torch.cat([x, torch.full_like(x[:, :1], sigma / 255)], dim=1)
@@ -83,10 +82,10 @@ def _worker() -> subprocess.Popen:
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
 
-def bm3dcpu(noisy: np.ndarray, sigma: float, step: int, reach: int) -> tuple[np.ndarray, float]:
-    """The result of ``bm3dcpu``, told the 1.4 sigma that suits it, and its time without the pipe."""
+def bm3dcpu(noisy: np.ndarray, sigma: float, step: int, radius: int) -> tuple[np.ndarray, float]:
+    """The result of ``bm3dcpu``, given the 1.4 sigma that suits it, and its time without the pipe."""
     worker = _worker()
-    pickle.dump((noisy, 1.4 * sigma, step, reach), worker.stdin)
+    pickle.dump((noisy, 1.4 * sigma, step, radius), worker.stdin)
     worker.stdin.flush()
     return pickle.load(worker.stdout)
 

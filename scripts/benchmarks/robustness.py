@@ -1,4 +1,4 @@
-"""``balanced`` beside ``bm3d`` at other noise levels, with a wrong sigma, and on unlike images."""
+"""``balanced`` beside ``bm3d`` at other noise levels, with a wrong sigma, and on unfamiliar images."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from torch_hosvd import LearnedHOSVD
 TITLE = "Other strengths of noise, a wrong σ and other kinds of image"
 
 
-def unlike_images() -> dict[str, np.ndarray]:
+def unfamiliar_images() -> dict[str, np.ndarray]:
     """Crops of scikit-image's samples, of kinds that the weights never saw."""
     images = {
         "printed page": pictures.page(),
@@ -35,13 +35,13 @@ def run(data: Path) -> str:
         load_folder(data / "set12"),
         [peers.ours("balanced", LearnedHOSVD()), peers.BM3D],
     )
-    levels, factors, unlike = (10, 15, 25, 50, 75), (0.8, 1, 1.25, 1.5, 2), unlike_images()
+    levels, factors, unfamiliar = (10, 15, 25, 50, 75), (0.8, 1, 1.25, 1.5, 2), unfamiliar_images()
     by_level = table(
         ["Set12, σ", *map(str, levels)],
         ([m.name, *(mean_psnr(m, images, s) for s in levels)] for m in methods),
     )
     by_error = table(
-        ["Set12's seven small images, told", *(f"{f}σ" for f in factors)],
+        ["Set12's seven small images, given", *(f"{f}σ" for f in factors)],
         (
             [f"{m.name}, σ = {s}", *(mean_psnr(m, images[:7], s, f * s) for f in factors)]
             for s in (15, 25)
@@ -50,6 +50,9 @@ def run(data: Path) -> str:
     )
     by_kind = table(
         ["scikit-image's samples, σ = 25", *(m.name for m in methods)],
-        ([name, *(mean_psnr(m, [image], 25) for m in methods)] for name, image in unlike.items()),
+        (
+            [name, *(mean_psnr(m, [image], 25) for m in methods)]
+            for name, image in unfamiliar.items()
+        ),
     )
     return f"All in dB.\n\n{by_level}\n\n{by_error}\n\n{by_kind}"

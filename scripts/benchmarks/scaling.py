@@ -1,19 +1,16 @@
 """Time and peak memory against image size, and the first call."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.protocol import table
+from benchmarks.protocol import run_program, table
 
 TITLE = "Size, memory and the first call"
 SIZES = ((500, 500), (1000, 2000), (4000, 6000))
 
-# Prints the seconds of its first call, the seconds for each size, and its peak memory in bytes.
+# Prints the seconds of its first call, and the seconds for each size.
 PROGRAM = """
-import sys, time, torch, torch_hosvd
+import time, torch, torch_hosvd
 from torch_hosvd import samples
 from torch_hosvd.noise import simulation
 
@@ -27,15 +24,12 @@ for height, width in [(128, 128), *{sizes}]:
         torch_hosvd.{call}
         times.append(time.perf_counter() - start)
     print(sorted(times)[len(times) // 2])
-print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 """
 
 
 def measure(call: str, sizes: tuple, **environment: str) -> list[float]:
     """Run ``torch_hosvd.<call>`` on RGB images in a new process."""
-    command = [sys.executable, "-c", PROGRAM.format(call=call, sizes=sizes)]
-    output = subprocess.check_output(command, env=os.environ | environment)
-    return [float(line) for line in output.split()]
+    return run_program(PROGRAM.format(call=call, sizes=sizes), **environment)
 
 
 def run(data: Path) -> str:

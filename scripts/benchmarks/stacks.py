@@ -1,7 +1,5 @@
 """Volumes beside bm4d, video beside frame by frame, many bands, and the memory of long stacks."""
 
-import subprocess
-import sys
 import tempfile
 import time
 from functools import partial
@@ -10,17 +8,10 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from benchmarks.protocol import add_noise, load_folder, median_seconds, psnr, table
+from benchmarks.protocol import add_noise, command_peak, load_folder, median_seconds, psnr, table
 from torch_hosvd import denoise
 
 TITLE = "Volumes, video and spectra"
-# Runs the command, and prints its peak memory in bytes.
-COMMAND = """
-import sys
-from torch_hosvd.cli import main
-assert main(sys.argv[1:]) == 0
-print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
-"""
 
 
 def run(data: Path) -> str:
@@ -98,8 +89,7 @@ def memory(data: Path) -> str:
             source, target = Path(folder, "in.tif"), Path(folder, "out.tif")
             shape = {"shape": (count, *scene.shape), "dtype": "uint16"}
             tifffile.imwrite(source, frames, imagej=True, metadata={"axes": "TYX"}, **shape)
-            arguments = ["denoise", source, "-o", target, "--preset", "fast", "-q"]
-            peaks.append(int(subprocess.check_output([sys.executable, "-c", COMMAND, *arguments])))
+            peaks.append(command_peak("denoise", source, "-o", target, "--preset", "fast", "-q"))
     return (
         "With `--preset fast` and no σ, the command peaks at {:.2f} GB for a 16-bit TIFF of 100 "
         "frames of 512², and at {:.2f} GB for one of 1,000."

@@ -25,17 +25,17 @@ DNCNN, DNCNN_PUBLISHED = "DnCNN (published PSNR)", 30.44
 
 def run(data: Path) -> str:
     grey, colour = load_folder(data / "set12"), load_folder(data / "kodak")
-    barbara, hats = add_noise(grey[8], 25, 8), add_noise(colour[2], 25, 2)
-    own = [*peers.presets(), peers.ours("HOSVD2", HOSVD())]
+    barbara, kodak_03 = add_noise(grey[8], 25, 8), add_noise(colour[2], 25, 2)
+    ours = [*peers.presets(), peers.ours("HOSVD2", HOSVD())]
     both, grey_only = (
-        [*own, peers.ffdnet(data / "peers"), peers.BM3D],
+        [*ours, peers.ffdnet(data / "peers"), peers.BM3D],
         [peers.SKIMAGE, peers.OPENCV],
     )
 
     calls = {m.name: partial(m.run, barbara, 25) for m in both + grey_only}
     seconds = median_seconds(calls | {DNCNN: partial(_dncnn_shape(), torch.rand(1, 1, 512, 512))})
-    colour_seconds = median_seconds({m.name: partial(m.run, hats, 25) for m in both})
-    single, quality = _one_thread(own, barbara, grey)
+    colour_seconds = median_seconds({m.name: partial(m.run, kodak_03, 25) for m in both})
+    single, quality = _one_thread(ours, barbara, grey)
     quality |= {m.name: mean_psnr(m, grey, 25) for m in both + grey_only} | {DNCNN: DNCNN_PUBLISHED}
     kodak = {m.name: mean_psnr(m, colour, 25) for m in both}
 
@@ -56,25 +56,25 @@ def run(data: Path) -> str:
             for n, s in single.items()
         ),
     )
-    _plot(single | seconds, quality, [m.name for m in own])
-    missing = "" if len(single) > len(own) else "\n\n`bm3dcpu` was not installed, and is left out."
+    _plot(single | seconds, quality, [m.name for m in ours])
+    missing = "" if len(single) > len(ours) else "\n\n`bm3dcpu` was not installed, and is left out."
     return (
         f"Times are for Set12's 09 (512×512, grey) and Kodak 03 (768×512, colour) on "
         f"{torch.get_num_threads()} threads. DnCNN's time is that of a network of its shape.\n\n"
-        f"{main}\n\n`bm3dcpu` runs on one thread, and is told 1.4σ, which suits it best.\n\n"
+        f"{main}\n\n`bm3dcpu` runs on one thread, and is given 1.4σ, which suits it best.\n\n"
         f"{alone}{missing}"
     )
 
 
-def _one_thread(own: list[Method], noisy, images) -> tuple[dict[str, float], dict[str, float]]:
+def _one_thread(ours: list[Method], noisy, images) -> tuple[dict[str, float], dict[str, float]]:
     """Our times and those of ``bm3dcpu`` on one thread, and its PSNR."""
     settings = [(8, 9), (4, 12), (3, 19)] if peers.BM3DCPU_PYTHON.exists() else []
     runs = {
-        f"bm3dcpu, step {s}, range {r}": partial(peers.bm3dcpu, step=s, reach=r)
+        f"bm3dcpu, step {s}, range {r}": partial(peers.bm3dcpu, step=s, radius=r)
         for s, r in settings
     }
     taken: dict[str, list[float]] = {name: [] for name in runs}
-    calls = {m.name: partial(m.run, noisy, 25) for m in own}
+    calls = {m.name: partial(m.run, noisy, 25) for m in ours}
     calls |= {n: lambda n=n: taken[n].append(runs[n](noisy, 25)[1]) for n in runs}
     with threads(1):
         seconds = median_seconds(calls, rounds=5)
@@ -90,17 +90,17 @@ def _dncnn_shape() -> torch.nn.Module:
     return network[:-1].requires_grad_(False).to(memory_format=torch.channels_last)
 
 
-def _plot(seconds: dict[str, float], quality: dict[str, float], own: list[str]) -> None:
+def _plot(seconds: dict[str, float], quality: dict[str, float], ours: list[str]) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 4.4), layout="constrained")
     axes = figure.subplots()
-    for line, colour in (own[:3], "tab:red"), ([n for n in seconds if "bm3dcpu" in n], "grey"):
+    for line, colour in (ours[:3], "tab:red"), ([n for n in seconds if "bm3dcpu" in n], "grey"):
         axes.plot([seconds[n] for n in line], [quality[n] for n in line], color=colour, linewidth=1)
     for name in seconds:
-        colour, point = "tab:red" if name in own else "dimgrey", (seconds[name], quality[name])
+        colour, point = "tab:red" if name in ours else "dimgrey", (seconds[name], quality[name])
         axes.plot(*point, "o", color=colour, markerfacecolor="white" if name == DNCNN else colour)
-        above = name in (*own, DNCNN, "bm3d")
+        above = name in (*ours, DNCNN, "bm3d")
         offset, align = ((0, 7), "center") if above else ((6, -10), "left")
         axes.annotate(name, point, offset, textcoords="offset points", ha=align, color=colour)
     axes.set(

@@ -5,6 +5,8 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+from benchmarks.protocol import write_section
+
 from reproduction.experiments import ROOT, Dataset
 
 PAGE = ROOT / "docs" / "reproduction.md"
@@ -24,16 +26,10 @@ if not (arguments.images / "set12").is_dir():
         f"{arguments.images} holds no folder set12. See docs/reproduction.md for its layout."
     )
 
+dataset = Dataset(arguments.images, arguments.fresh)
 for name in arguments.papers or papers:
-    text = (
-        import_module(f"reproduction.{name}")
-        .run(Dataset(arguments.images, arguments.fresh))
-        .strip()
-    )
+    text = import_module(f"reproduction.{name}").run(dataset).strip()
     if not text:
         print(f"{name}: none of its images is at hand, so its tables stay as they are.\n")
         continue
-    print(text, end="\n\n", flush=True)
-    before, rest = PAGE.read_text(encoding="utf-8").split(f"<!-- {name} -->")
-    after = rest.split(f"<!-- /{name} -->")[1]
-    PAGE.write_text(f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}", encoding="utf-8")
+    write_section(PAGE, name, text)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import torch
 from benchmarks import protocol
 from torch import Tensor
@@ -92,21 +91,21 @@ class Dataset:
         self, names: Iterable[str], sigma: float, *, quantised: bool, crop: int | None = None
     ) -> list[Trial]:
         """The named images that are at hand, or their central ``crop²``, with seeded noise."""
-        found = []
+        trials = []
         for name in names:
             path = self.folder / FILES[name]
             if not path.is_file():
                 print(f"{path} is missing: skipping {name}.", file=sys.stderr)
                 continue
-            clean = np.atleast_3d(protocol.load(path))
+            clean = protocol.load(path)
             if crop:
                 top, left = (max(length - crop, 0) // 2 for length in clean.shape[:2])
                 clean = clean[top : top + crop, left : left + crop]
             noisy = protocol.add_noise(clean, sigma, int(path.stem) - 1)
             noisy = noisy.clip(0, 255).round() if quantised else noisy
-            pair = (torch.from_numpy(x).permute(2, 0, 1).float() for x in (clean, noisy))
-            found.append(Trial(name, sigma, *pair, quantised, self.fresh))
-        return found
+            pair = protocol.as_tensor(clean), protocol.as_tensor(noisy)
+            trials.append(Trial(name, sigma, *pair, quantised, self.fresh))
+        return trials
 
 
 def cells(paper: float, ours: float) -> str:

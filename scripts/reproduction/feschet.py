@@ -23,11 +23,11 @@ def run(dataset: Dataset) -> str:
 
 
 def _sets(dataset: Dataset, sigma: float) -> dict[str, list[Trial]]:
-    found = {
+    sets = {
         kind: dataset.trials(names, sigma, quantised=False, crop=256)
         for kind, names in SETS.items()
     }
-    return {kind: trials for kind, trials in found.items() if trials}
+    return {kind: trials for kind, trials in sets.items() if trials}
 
 
 def _mean(trials: list[Trial], method: Callable) -> float:
