@@ -107,6 +107,19 @@ def test_grey_saved_as_colour_is_denoised_as_grey(array):
     assert np.array_equal(batch[1], denoise(array, 20))
 
 
+def test_grey_beside_a_constant_alpha_is_denoised_as_grey(array):
+    rgba = np.dstack([array[..., :1].repeat(3, axis=2), np.full_like(array[..., :1], 255)])
+    result = denoise(rgba, 20)
+    assert np.array_equal(result[..., :3], denoise(array[..., :1], 20).repeat(3, axis=2))
+    assert (result[..., 3] == 255).all()
+
+
+def test_a_colour_model_serves_a_grey_frame():
+    noisy = add_noise(photo(3, 64))
+    grey = noisy[:, :1].repeat(1, 3, 1, 1)
+    assert (denoise(grey, noise=estimate_noise(noisy), preset="fast") - grey).std() > 0.02
+
+
 def test_the_route_reports_each_images_noise_in_order():
     colour = [add_noise(photo(3, 72), sigma) for sigma in (0.03, 0.12)]
     batch = torch.cat([colour[0], add_noise(photo(1, 72), 0.06).expand(1, 3, -1, -1), colour[1]])

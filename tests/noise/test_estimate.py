@@ -89,7 +89,7 @@ def test_models_are_stored_with_a_version():
     assert (model.sigma, model.gain, model.to_json()) == (2, (0.5,), stored)
     assert str(model).startswith("poisson noise, sigma 2;")
     with pytest.raises(ValueError, match="Upgrade"):
-        NoiseModel.from_json(stored.replace('"version": 1', '"version": 3'))
+        NoiseModel.from_json(stored.replace('"version": 1', '"version": 4'))
     with pytest.raises(ValueError, match="not a noise model"):
         NoiseModel.from_json(stored[:30])
 

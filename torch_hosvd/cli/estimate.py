@@ -1,6 +1,7 @@
 """``torch-hosvd estimate``."""
 
 import re
+import tempfile
 from pathlib import Path
 from typing import Annotated
 
@@ -93,7 +94,7 @@ def _estimate(
     from torch_hosvd.api import estimate_noise
     from torch_hosvd.evaluation import chart
     from torch_hosvd.folders.pages import samples_of, sensor_of
-    from torch_hosvd.io import atomic, read_image
+    from torch_hosvd.io import atomic, read_image, spool
     from torch_hosvd.noise.estimators.network import load_estimator
     from torch_hosvd.pipeline.sensor import Sensor
 
@@ -107,7 +108,8 @@ def _estimate(
     failed, curves = False, list[chart.Curves]()
     for path, name in names.items():
         try:
-            image = read_image(path, max_megapixels=max_megapixels)
+            with spool.beside(save or plot or Path(tempfile.gettempdir(), path.name)):
+                image = read_image(path, max_megapixels=max_megapixels)
             pages, file_sensor = samples_of(image, axes), sensor_of(image, sensor)
             models = [
                 estimate_noise(

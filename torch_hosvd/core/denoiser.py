@@ -37,7 +37,8 @@ class Denoiser(nn.Module):
     """The base class of every method: ``denoiser(x, sigma)`` removes white Gaussian noise.
 
     No method assumes a value range or clips: ``f(a·x + b, a·sigma) = a·f(x, sigma) + b`` for
-    ``a > 0``.
+    ``a > 0``. The exceptions are the exact zeros around a masked object, which stay zero, and values
+    too large to share a float with the picture, which come back as they were.
 
     A subclass stores each argument of its constructor under the same name, and writes
     :meth:`_denoise`.
@@ -45,6 +46,8 @@ class Denoiser(nn.Module):
 
     #: Whether sigma may differ from pixel to pixel.
     _takes_sigma_map = False
+    #: Whether it calls another denoiser, which may be a user's.
+    _is_wrapper = False
     #: The names of the constructor's arguments.
     _arguments: tuple[str, ...] = ()
     #: The attributes beside those that :meth:`_from_recipe` needs.
@@ -131,7 +134,7 @@ class Denoiser(nn.Module):
         return Method(
             self._remove,
             takes_sigma_map=self._takes_sigma_map,
-            takes_any_channels=built_in and not hasattr(self, "denoiser"),
+            takes_any_channels=built_in and not self._is_wrapper,
         )
 
     def _denoise(self, noisy: Tensor, level: Tensor | None) -> Tensor:

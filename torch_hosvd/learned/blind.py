@@ -26,7 +26,10 @@ from torch_hosvd.noise.map import CELL, NoiseMap, pixel_variance
 from torch_hosvd.noise.sampling import subsample
 from torch_hosvd.tiling import Tile
 
-WIDE, REACH = 12, 2.0  # the mean is kept over a Gaussian window of REACH cells of WIDE pixels
+MEAN_CELL, MEAN_WIDTH = (
+    12,
+    2.0,
+)  # the mean is kept under a Gaussian of so many cells of so many pixels
 #: Maps a network's input and its stack axis to the back end.
 Engine = Callable[[Tensor, str], Backend]
 
@@ -106,10 +109,12 @@ def _lost_mean(change: Tensor, deviation: Tensor, basis: Tensor) -> Tensor:
     white noise is corrected: other noise has power in a region's mean, and tone curves shift it.
     """
     variance = ops.rotate_channels(pixel_variance(deviation), basis.square().mT.to(deviation))
-    variance = ops.block_means(variance, WIDE // CELL)
+    variance = ops.block_means(variance, MEAN_CELL // CELL)
     white = whiteness(deviation)
     lost, total = (
-        pooling.gaussian_sums(ops.precise(x), REACH)
-        for x in (-ops.block_means(change, WIDE), variance)
+        pooling.gaussian_sums(ops.precise(x), MEAN_WIDTH)
+        for x in (-ops.block_means(change, MEAN_CELL), variance)
     )
-    return ops.upsampled((lost * (white * variance / (total + 1e-30))).to(change), WIDE, change)
+    return ops.upsampled(
+        (lost * (white * variance / (total + 1e-30))).to(change), MEAN_CELL, change
+    )

@@ -86,8 +86,8 @@ def condition(
         limits.at_low.to(level) * sigma / (0.5 + above.relu() / sigma / 4),
         limits.at_high.to(level) * sigma / (0.5 + (below / sigma).square() / 2),
     )
-    developed = 1 - whiteness(deviation)  # in white noise, a floor of zeros is a count of none
-    clipping = [ops.rotate_channels(shift, basis) * developed / level for shift in shifts]
+    colouredness = 1 - whiteness(deviation)  # in white noise, a floor of zeros is a count of none
+    clipping = [ops.rotate_channels(shift, basis) * colouredness / level for shift in shifts]
     others = torch.stack([relative, torch.ones_like(level), *clipping], dim=2)
     # A component without noise is empty, and looks like one that is not there.
     features = torch.cat([profile, others], dim=2) * _any_noise(deviation).unsqueeze(2)

@@ -28,10 +28,10 @@ HIGHEST, LOWEST = (
     0.99,
     0.3,
 )  # the quantiles of the power at which the first and the last run's levels lie
-LEAST_LEVEL = 0.3  # of sigma
-FIRST_EXPONENT, EXPONENT = 0.5, 0.75  # 0.5 would make the noise white, but Z has errors of its own
-BLUR = 4.0  # pixels: the Gaussian that gives the Z before the first run
-ENVELOPE = 4  # the order of the mean over directions that the network is told of each scale
+LEAST_LEVEL = 0.25  # of sigma
+FIRST_EXPONENT, EXPONENT = 0.5, 0.7  # 0.5 would make the noise white, but Z has errors of its own
+BLUR = 3.0  # pixels: the Gaussian that gives the Z before the first run
+ENVELOPE = 4  # the order of the mean over directions that gives the level of each scale
 
 
 class Run(NamedTuple):
@@ -79,10 +79,10 @@ def runs(noise: NoiseMap) -> list[Run]:
         kept = (level / power).clamp_max(1) ** (weight * (EXPONENT if index else FIRST_EXPONENT))
         # Within each scale, the network must remove the noise of the worst direction.
         left = ops.precise(torch.minimum(power, level)).flatten(4) ** ENVELOPE
-        envelope = (left @ rings.mT / rings.sum(1)) ** (1 / ENVELOPE) @ rings
-        factor = (psd.scale_variances(envelope.view(power.shape).float()) / stated) ** (
-            weight[..., 0] / 2
-        )
+        by_ring = (left @ rings.mT / rings.sum(1)) ** (1 / ENVELOPE)
+        # A spectrum that is flat but for some valleys is best taken as white.
+        envelope = torch.lerp((by_ring @ rings).view(power.shape).float(), level, low / high)
+        factor = (psd.scale_variances(envelope) / stated) ** (weight[..., 0] / 2)
         gains = psd.resampled(1 - kept, 2 * side)
         if index == 0:  # its Z is a blur of the input
             gains = gains * (

@@ -1,6 +1,7 @@
 """Pixels that the noise around them cannot explain: lone spikes, and areas without any noise.
 
-Both tell only beside *dense* noise. Where few photons arrive, spikes and flat areas are the noise.
+Both are recognised only where the noise changes nearly every pixel. Where few photons arrive, spikes
+and flat areas are the noise itself.
 """
 
 from collections.abc import Callable
@@ -45,6 +46,7 @@ def despeckled(x: Tensor) -> Tensor:
     typical = _typical(deviation := (x - median).detach().abs())
     # Where few photons arrive, lone ones are the picture. Specks are rarer than they are.
     lone = _by_cell((beyond * (high == low) > 0).to(x.dtype))
+    # In sparse counts, over 1.5% of the pixels in a neighbourhood of 56×56 stand alone.
     counts = F.avg_pool2d(lone, 7, 1, 3, count_include_pad=False) > 0.015
     limit = torch.where(counts, torch.inf, F.avg_pool2d(_padded(typical, 1), 3, 1))
     step = deviation.masked_fill(deviation == 0, torch.inf).amin((2, 3), keepdim=True)  # one count

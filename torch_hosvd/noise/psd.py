@@ -37,6 +37,12 @@ class Spectrum(NamedTuple):
         return normalised(self.overall[:, :, None, None] + variation).exp()
 
 
+def colouredness(power: Tensor) -> Tensor:
+    """``(...)``: the Kullback–Leibler divergence of ``(..., n, n)`` spectra from white, per frequency."""
+    wide = ops.precise(power).clamp_min(1e-9)
+    return (wide * wide.log()).mean((-2, -1)).to(power.dtype)
+
+
 def anisotropy(power: Tensor) -> Tensor:
     """``(...)``: how far ``(..., n, n)`` spectra are from those that a map's scales describe.
 
@@ -48,9 +54,8 @@ def anisotropy(power: Tensor) -> Tensor:
     even = wide + wide.flip(-1).roll(1, -1)
     even, flat = (even + even.mT).flatten(-2), wide.flatten(-2)
     weights = rings(power.shape[-1], wide)
-    sums, sizes = flat @ weights.mT, weights.sum(1)
-    rise = (sums / sizes) / (sums.cumsum(-1) / sizes.cumsum(0))  # each ring against all within it
-    even = even / (rise.clamp_min(1) @ weights)
+    by_ring = flat @ weights.mT / weights.sum(1)
+    even = even / ((by_ring / by_ring.cummin(-1).values) @ weights)
     even = even * (flat.sum(-1, keepdim=True) / even.sum(-1, keepdim=True))
     return (flat * (flat / even).log()).mean(-1).to(power.dtype)
 

@@ -29,8 +29,6 @@ def from_model(model: NoiseModel, x: Tensor) -> NoiseEstimate:
         covariance = torch.eye(x.shape[1], dtype=torch.float64, device="cpu") * model.sigma**2
         model = dataclasses.replace(model, covariance=covariance.tolist())
     if model.channels != x.shape[1]:
-        if x.shape[1] == 1 and x.amin() == x.amax():  # a blank frame, whose channels were merged
-            return NoiseEstimate(0.0)
         raise ValueError(
             f"noise describes {model.channels} channels, but the image has {x.shape[1]}. "
             "Measure it on an image of the same kind."
@@ -72,7 +70,7 @@ def map_of(model: NoiseModel, x: Tensor) -> NoiseMap:
 def _spectrum(model: NoiseModel) -> psd.Spectrum:
     """A stated PSD is heeded as soon as it departs from white."""
     power = _power(model)
-    weight = ops.ramp((power * power.log()).mean(), *COLOURED).expand(1, model.channels)
+    weight = ops.ramp(psd.colouredness(power), *COLOURED).expand(1, model.channels)
     overall = power.log().expand(1, model.channels, -1, -1)
     return psd.Spectrum(overall, power.new_zeros(1, 1, 1, psd.COARSE, psd.COARSE), weight)
 

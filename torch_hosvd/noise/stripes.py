@@ -15,6 +15,8 @@ PARTS = 8  # of each row, for its offset
 TILES = 4  # along each side, for a sinusoid
 CANDIDATES = 24  # the most peaks of the spectrum that are tried
 PEAK = 16.0  # against the power around it; noise passes this at one frequency in millions
+GLANCE = 128  # the side of the square that a warning is decided in
+EVIDENT = 0.4  # a pattern's root mean square, against the noise's
 COHERENCE = 1.5  # a sinusoid's mean amplitude, against its deviation between the tiles
 
 
@@ -28,6 +30,29 @@ def pattern(x: Tensor) -> Tensor:
             if (span := plane.max() - plane.min()) > 0:
                 out.copy_((_of_plane((plane - plane.mean()) / span) * span).to(x.dtype))
     return result
+
+
+@torch.no_grad()
+def are_evident(image: Tensor, sigma: float) -> bool:
+    """Whether the middle of ``(C, H, W)`` holds a pattern that matters beside noise of that deviation."""
+    if not sigma or min(image.shape[1:]) < GLANCE // 2:
+        return False
+    for dim in (1, 2):
+        length = min(image.shape[dim], GLANCE)
+        image = image.narrow(dim, (image.shape[dim] - length) // 2, length)
+    plane = image.cpu().double().mean(0) / sigma
+    # Most images are cleared at a tenth of the cost: few of their higher frequencies stand out.
+    down, across = (torch.hann_window(n, dtype=plane.dtype, device="cpu") for n in plane.shape)
+    power = (
+        torch.fft.rfft2((plane - plane.mean()) * down.unsqueeze(1) * across, norm="forward")
+        .abs()
+        .square()
+    )
+    power[: len(power) // 10, : power.shape[1] // 5] = power[
+        -len(power) // 10 :, : power.shape[1] // 5
+    ] = 0
+    variance = 2 * (8 / 3) ** 2 * power[power > PEAK * power.median()].sum()  # undoing the window
+    return bool(variance > EVIDENT**2 / 2 and pattern(plane[None, None]).std() > EVIDENT)
 
 
 def _of_plane(x: Tensor) -> Tensor:

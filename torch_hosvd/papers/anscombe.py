@@ -33,6 +33,8 @@ class Anscombe(Denoiser):
         tensor(4.)
     """
 
+    _is_wrapper = True
+
     def __init__(self, denoiser: Denoiser, gain: float | None = None, offset: float = 0.0) -> None:
         super().__init__()
         check_denoiser(denoiser)

@@ -35,6 +35,8 @@ class DA3D(Denoiser):
         - Pierazzo and Facciolo (2017), https://doi.org/10.5201/ipol.2017.203
     """
 
+    _is_wrapper = True
+
     def __init__(
         self,
         denoiser: Denoiser,

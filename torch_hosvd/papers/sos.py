@@ -22,6 +22,7 @@ class SOSBoosting(Denoiser):
     """
 
     _takes_sigma_map = True
+    _is_wrapper = True
 
     def __init__(self, denoiser: Denoiser, rounds: int = 3, emphasis: float = 0.2) -> None:
         super().__init__()

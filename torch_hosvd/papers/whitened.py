@@ -35,6 +35,8 @@ class Whitened(Denoiser):
         True
     """
 
+    _is_wrapper = True
+
     def __init__(self, denoiser: Denoiser, kernel: Any = None, covariance: Any = None) -> None:
         super().__init__()
         check_denoiser(denoiser)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.noise import description
+from torch_hosvd.noise import description, stripes
 from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.noise.estimators.network import NetworkEstimator
 from torch_hosvd.noise.map import NoiseMap, haar_energy, pixel_variance
@@ -48,6 +48,19 @@ def first_warnings(reports: list[Report], name: str, first: int) -> list[str]:
     more = f" and {len(places) - 1} more" * (len(places) > 1)
     where = f"{name} {places[0] + first}{more}: " * (len(reports) > 1)
     return [where + warning for warning in reports[places[0]].warnings]
+
+
+def patterns(frames: Frames, reports: list[Report]) -> list[list[str]]:
+    """For each image, or for a stack's first frame, a warning if it has stripes."""
+    warning = (
+        "The image has stripes or a periodic pattern, which is kept as detail. If it comes from the "
+        "instrument, pass destripe=True; the command takes --destripe."
+    )
+    looked_at = 1 if frames.stack_axis else len(reports)
+    return [
+        [warning] * (index < looked_at and stripes.are_evident(image, report.sigma))
+        for index, (image, report) in enumerate(zip(frames.pixels, reports, strict=True))
+    ]
 
 
 def rounding(frames: Frames, result: Tensor) -> list[list[str]]:

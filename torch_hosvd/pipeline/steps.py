@@ -116,7 +116,8 @@ class Pipeline:
             transforms += [partial(_corrected, outliers.despeckled)] * 2
         if self.sensor.destripe:
             transforms.append(partial(_corrected, lambda x: x - stripes.pattern(x)))
-        if self.method.takes_any_channels:
+        # A model of several channels says that they differ, even in a frame where they do not.
+        if self.method.takes_any_channels and not (self.model and self.model.channels > 1):
             transforms.append(equal_channels.merge)
         if self.method.takes_subspace and self.strength > 0:
             transforms.append(self._project)
@@ -134,6 +135,12 @@ class Pipeline:
         noise, remove_mapped = noise and noise.times(self.strength), self.method.remove_mapped
         if noise and noise.map and remove_mapped and self.strength:
             return remove_mapped(frames.pixels, noise.map, frames.stack_axis)
+        if (
+            noise
+            and isinstance(noise.sigma, float)
+            and not (noise.sigma or self.method.measures_noise)
+        ):
+            return frames.pixels.clone()
         return self.method.remove(frames.pixels, noise, frames.stack_axis)
 
     def diagnose(self, frames: Frames, noise: NoiseEstimate | None, result: Tensor) -> list[Report]:
@@ -144,6 +151,8 @@ class Pipeline:
         if noise.map and self.method.remove_mapped and self.strength:
             warnings = diagnostics.check(frames.pixels, result, noise, self.strength)
             reports = diagnostics.with_warnings(reports, warnings)
+        if not self.sensor.destripe and self.strength:
+            reports = diagnostics.with_warnings(reports, diagnostics.patterns(frames, reports))
         return reports
 
     def _known_noise(self, frames: Frames) -> NoiseEstimate | None:

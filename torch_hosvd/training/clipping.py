@@ -20,7 +20,7 @@ class Clipper:
         self._last: tuple[Tensor, Tensor] | None = None
 
     @contextmanager
-    def watching(self, layer: nn.Module) -> Iterator[None]:
+    def recording(self, layer: nn.Module) -> Iterator[None]:
         """Note the layer's input and output."""
 
         def note(_: nn.Module, inputs: tuple, output: Tensor) -> None:

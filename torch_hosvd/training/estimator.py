@@ -27,7 +27,7 @@ NONE = 0.01  # noise below this share of the detail around it counts as none
 BATCH = {1: 8, 3: 2}  # scenes in an update, by their channels
 REAL = 0.25  # the share that come from real pairs, if there are any
 POOL = 1000  # the latest scenes of each, which updates draw from
-RATE = 3e-3
+RATE, TRAINED_RATE = 3e-3, 0.3  # and the share of it for layers that are trained already
 DISTILLATION = (
     0.6  # the weight of staying with the start's predictions where those are right, against 1
 )
@@ -58,7 +58,6 @@ def train(
     seed: int = 0,
     report: Callable[[int, EstimatorNetwork], None] = lambda done, network: None,
     start: EstimatorNetwork | None = None,
-    rate: float = 1.0,
 ) -> EstimatorNetwork:
     """Train a new network, or go on from ``start``, on that many scenes.
 
@@ -97,7 +96,7 @@ def train(
     old = [layer for layer in network.children() if layer not in (*new, network.banks)]
     groups = {
         name: ParameterGroup(layers, RATE * share, max_norm=1.0)
-        for name, layers, share in (("old", old, rate), ("new", new, 1))
+        for name, layers, share in (("old", old, TRAINED_RATE if start else 1), ("new", new, 1))
         if layers
     }
     fit(groups, schedule(), lambda batch: loss(network, batch), after_update)
@@ -179,11 +178,11 @@ def true_spectra(truth: Example) -> tuple[Tensor, Tensor, Tensor]:
     """The noise's own spectra ``(B, C, SIDE, SIDE)``, those of each region, and the regions' weights."""
     power = psd.periodograms(truth.noise.flatten(0, 1), centred=False) + 1e-12
     stride, grid = psd.block_stride(truth.noise), power.shape[1:3]
-    # Each block counts alike, but that strong noise counts a little more.
+    # Each block counts by the deviation of its noise.
     variance = power.mean((3, 4), keepdim=True)
     shapes = (power / variance).flatten(3).flatten(1, 2)
     counts = F.avg_pool2d(truth.weight[:, 0], psd.SIDE // CELL, stride // CELL).flatten(1) ** 4
-    weights = variance.flatten(1) ** 0.25 * counts.repeat_interleave(truth.noise.shape[1], 0) + 1e-9
+    weights = variance.flatten(1) ** 0.5 * counts.repeat_interleave(truth.noise.shape[1], 0) + 1e-9
     windows = spectral.regions(grid, stride, (truth.noise.shape[2], truth.noise.shape[3]), power)
     weights = torch.cat(
         [torch.ones_like(windows[0, :1]), windows.flatten(0, 1)]

@@ -139,7 +139,7 @@ def with_given_sigma(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examp
     noise, level, draw = normal(clean.shape, rng), torch.ones_like(clean), rng.random()
     if draw < 0.12:
         actual = rng.uniform(0.05, 1.0)
-        noise = actual * (noise if rng.random() < 0.55 else _ripples(noise, rng))
+        noise = actual * (noise if rng.random() < 0.55 else _band_pass_errors(noise, rng))
         smoothing = (1 - actual) * (1.35 - 0.35 * actual)
         target = _SMOOTHER(clean, min(smoothing, float(clean.max() - clean.min())))
     elif draw < 0.145:
@@ -158,7 +158,7 @@ def with_given_sigma(photos: Sequence[Tensor], channels: int, rng: Rng) -> Examp
     )
 
 
-def _ripples(noise: Tensor, rng: Rng) -> Tensor:
+def _band_pass_errors(noise: Tensor, rng: Rng) -> Tensor:
     """The errors that iterative restoration makes: of one band of frequencies, and stronger in places."""
     down, across = (log_uniform(0.3, 1.2, rng) for _ in range(2))
     band = blur(noise, down, across) - blur(noise, 2 * down, 2 * across) * rng.random()

@@ -42,11 +42,8 @@ def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count
     if not 0.13 < draw < 0.86:  # the same scenes without noise and with white noise alone
         scene = scenes.scene(photos, size, channels, rng, 0.3, scenes.textured)
         scene = scenes.graphic(photos, size, channels, rng) if rng.random() < 0.22 else scene
-        scene = (
-            scenes.scene(photos, size, channels, rng, 0, scenes.lattice, 1)
-            if rng.random() < 0.08
-            else scene
-        )
+        if rng.random() < 0.13:
+            scene = scenes.scene(photos, size, channels, rng, 0, scenes.lattice, share=1)
         if draw > 0.5:
             noise = GREY_LEVEL * log_uniform(1.5, 70, rng) * normal((count, *scene.shape), rng)
             shots = Shots(scene, scene + noise)
@@ -85,8 +82,9 @@ def directional(
         sigma = (scene.std() + 0.01) * log_uniform(0.02, 0.8, rng)
         shots = Shots(scene, scene + sigma * back_projected(scene, count, rng))
     elif draw < 0.35:
-        scene = scenes.scene(photos, size, 1, rng, 0.6, scenes.phantom, 0.25)
-        shots = speckle(blur(scene, log_uniform(0.5, 2.5, rng)), count, rng)
+        maker = scenes.phantom if rng.random() < 0.5 else scenes.textured
+        scene = scenes.scene(photos, size, 1, rng, 0.6, maker, 0.45)
+        shots = speckle(blur(scene, log_uniform(0.25, 2, rng)), count, rng)
         shots = rounded(clipped(shots)) if rng.random() < 0.3 else shots
     else:
         photons = rng.random() < 0.35

@@ -151,7 +151,7 @@ class Trainer:
                 estimate = step.stage(batch.noisy, backend, pilot, batch.level, batch.features)
             else:
                 estimate = known.estimates[:, index]
-            with self._clippers[index].watching(step.refiner.exit):
+            with self._clippers[index].recording(step.refiner.exit):
                 result, carried = step.refined(
                     batch.noisy, estimate, pilot, batch.level, batch.features, carried, backend
                 )
@@ -160,6 +160,7 @@ class Trainer:
             results.append(result.detach())
             refined, stage = (batch.errors(x).log() for x in (result, estimate))
             weights = self._clippers[index].weights(refined, batch.features.flatten(1).any(1))
+            # Later steps count more, as their results are those of the better presets.
             losses.append((index + 2) * (weights * (refined + STAGE_SHARE * stage)).mean())
         loss = (
             torch.stack(losses[self.frozen :]).sum()

@@ -215,7 +215,7 @@ def phantom(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
         down, across = rng.uniform(-spread, spread, 2)
         return torch.hypot((y - down) / rng.uniform(0.45, 1), x - across) < radius
 
-    body = ellipse(rng.uniform(0.8, 1.6), 0.15)
+    body = ellipse(log_uniform(0.7, 1.5, rng), 0.15)
     tissue = 0.45 + (soft(photos, size, rng).mean(0) - 0.5) * log_uniform(0.005, 0.3, rng) * (
         rng.random() < 0.6
     )

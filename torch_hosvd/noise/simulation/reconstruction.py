@@ -15,7 +15,7 @@ DIRECTIONS = 24  # of rays, each of which stands for a wedge of the spectrum
 
 def speckle(scene: Tensor, count: int, rng: Rng) -> Shots:
     """Coherent imaging (ultrasound, OCT, radar) of a square scene, as power, amplitude or logarithm."""
-    side, looks = scene.shape[-1], int(rng.choice([1, 1, 1, 2, 3, 5]))
+    side, looks = scene.shape[-1], int(rng.choice([1, 1, 1, 2, 4, 8]))
     width = log_uniform(0.2, 1.6, rng)
     beam = spectra.beam(side, width * log_uniform(1, 3.2, rng), width, spectra.random_angle(rng))
     # More shots than are wanted, as they also give the mean of many.

@@ -22,14 +22,15 @@ def merge(frames: Frames) -> Prepared | None:
         frames = frames._replace(sample=Frames(x))  # the sample cannot stand for these frames
     if not any(is_grey):
         return [frames], lambda results: results[0]
-    places = [[i for i, grey in enumerate(is_grey) if grey == kind] for kind in (True, False)]
+    places = [[i for i, flag in enumerate(is_grey) if flag == kind] for kind in (True, False)]
     batches = [frames] if all(is_grey) else [frames.select(indices) for indices in places]
-    batches[0] = _merged(batches[0])
+    grey, batches[0] = batches[0].pixels, _merged(batches[0])
 
     def restore(results: list[Result]) -> Result:
         images = [result.image.expand(-1, x.shape[1], -1, -1) for result in results]
+        images[0] = torch.where(_is_constant(grey), grey, images[0])
         if len(results) == 1:
-            return Result(images[0].contiguous(), results[0].reports)
+            return Result(images[0], results[0].reports)
         order = sorted(range(len(x)), key=(places[0] + places[1]).__getitem__)
         reports = results[0].reports + results[1].reports
         return Result(torch.cat(images)[order], reports and [reports[i] for i in order])
@@ -38,12 +39,24 @@ def merge(frames: Frames) -> Prepared | None:
 
 
 def _are_grey(x: Tensor) -> list[bool]:
-    return [all(torch.equal(image[0], plane) for plane in image[1:]) for image in x]
+    """Whether each image's channels equal its first, but for a constant last one such as alpha."""
+
+    def is_grey(image: Tensor) -> bool:
+        equal = [torch.equal(image[0], plane) for plane in image[1:]]
+        return all(equal[:-1]) and (
+            equal[-1] or (len(equal) > 1 and bool(_is_constant(image[-1:])))
+        )
+
+    return [is_grey(image) for image in x.detach()]
+
+
+def _is_constant(x: Tensor) -> Tensor:
+    return x.amax((-2, -1), keepdim=True) == x.amin((-2, -1), keepdim=True)
 
 
 def _merged(frames: Frames) -> Frames:
     x = frames.pixels
     grey = x.narrow(1, 0, 1)
     if x.requires_grad:  # the same values, with a gradient to every channel
-        grey = grey + (x - grey).mean(1, keepdim=True)
+        grey = grey + (x - x.detach()).mean(1, keepdim=True) - (grey - grey.detach())
     return frames._replace(pixels=grey, sample=frames.sample and _merged(frames.sample))

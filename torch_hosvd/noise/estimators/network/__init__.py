@@ -25,8 +25,15 @@ FAINT = 0.01
 # An image is a drawing, without noise, if this share of its pixels lie in constant areas. It is a ramp,
 # so that results do not jump; a noisy image that is largely saturated stays below its start.
 DRAWING = 0.9, 0.95
-# The anisotropy from which a spectrum is heeded, which takes further runs, and at which it is fully.
-DIRECTIONAL = 0.03, 0.08
+# Where each ramp of :func:`_spectrum_weight` starts and ends. They were chosen on the validation
+# photographs and on real pairs.
+DIRECTIONAL = 0.04, 0.08  # anisotropy: neighbours that correlate by 0.3 to 0.4 in one direction
+BLURRED = 0.4, 0.6  # colouredness: a blur by [1, 2, 1] / 4 has 0.7
+RISING = 1.3, 1.5  # the variance of the coarsest scale against that of the next
+VISIBLE = (
+    0.03,
+    0.12,
+)  # the share of the image that is mostly noise; with less, detail passes for a spectrum
 
 
 @dataclass(frozen=True)
@@ -92,15 +99,27 @@ def _measure(
     is_noisy = is_noisy.view(-1, 1, 1, 1, 1) * varied.unsqueeze(2)
     noise = NoiseMap.fit(colour, intensity, log_deviation, frames).times(is_noisy)
     if (spectrum := prediction.spectrum) is not None:
-        weights = _spectrum_weight(spectrum) * is_noisy.flatten(1)
+        visible = mean_of_leading(
+            ops.ramp(log_deviation[:, :, 0] - log_detail[:, :, 0], -1.0, -0.5)
+        )
+        weights = _spectrum_weight(spectrum, visible) * is_noisy.flatten(1)
         noise = noise._replace(spectrum=spectrum._replace(weight=weights))
     cells = CellStatistics(log_deviation.exp() * is_noisy, intensity, weight)
     return noise.rounded(), cells, mean_of_leading(log_error[:, :, 0].exp())
 
 
-def _spectrum_weight(spectrum: psd.Spectrum) -> Tensor:
-    by_region = psd.anisotropy(spectrum.power())
-    return ops.ramp(ops.precise(by_region).mean((2, 3)).float(), *DIRECTIONAL)
+def _spectrum_weight(spectrum: psd.Spectrum, visible: Tensor) -> Tensor:
+    """``(B, C)``: how far a spectrum is worth the further runs that heeding it takes.
+
+    It is where the noise has a direction, or is blurred white noise in every component. A camera's is
+    neither: its power goes on rising at low frequencies, and the network knows it better.
+    """
+    anisotropy = ops.precise(psd.anisotropy(spectrum.power())).mean((2, 3)).float()
+    power = spectrum.overall.exp()
+    *_, middle, coarse = psd.scale_variances(power).unbind(2)
+    blurred = ops.ramp(psd.colouredness(power), *BLURRED) * (1 - ops.ramp(coarse / middle, *RISING))
+    weight = torch.maximum(ops.ramp(anisotropy, *DIRECTIONAL), blurred.amin(1, keepdim=True))
+    return weight * ops.ramp(visible, *VISIBLE).unsqueeze(1)
 
 
 def _without_empty_components(components: Tensor) -> tuple[Tensor, Tensor]:

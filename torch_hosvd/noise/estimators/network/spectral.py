@@ -6,6 +6,7 @@ and over those that it weighs as holding little of the scene. Convolutions over 
 frequencies turn these into the log PSD, and a smaller network adds a correction for each region.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,8 @@ from torch_hosvd.noise.sampling import CELL
 
 HEADS = 3  # learned weightings of the blocks, beside the even one
 WIDTH, LOCAL_WIDTH, DEPTH = 24, 12, 4
+LINES = 24  # directions along which features are pooled
+EULER = 0.577  # by how much the mean of a log periodogram falls short of the log of the power
 SUMMARY = 8  # features that describe a whole spectrum to the cells
 #: What each cell is given: a deviation and a misfit for each scale, and the summary.
 CELL_FEATURES = 2 * SCALES + SUMMARY
@@ -44,6 +47,7 @@ class SpectralNetwork(nn.Module):
         self.entry = nn.Conv2d(5 * (HEADS + 1) + 3, WIDTH, 1)
         self.layers = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3) for _ in range(DEPTH))
         self.pooled = nn.ModuleList(nn.Conv2d(3 * WIDTH, WIDTH, 1) for _ in range(DEPTH))
+        self.along_lines = nn.ModuleList(nn.Conv2d(2 * WIDTH, WIDTH, 1) for _ in range(DEPTH))
         self.exit = nn.Conv2d(WIDTH, 2 + HEADS + 1 + 4, 1)
         self.summary = nn.Conv2d(WIDTH, SUMMARY, 1)
         self.local_entry = nn.Conv2d(2 * (HEADS + 1) + 4 + 1, LOCAL_WIDTH, 1)
@@ -91,8 +95,8 @@ class SpectralNetwork(nn.Module):
         # Each block's level under this spectrum, from the frequencies that show the noise best.
         known = overall.detach()[..., :half].flatten(1).unsqueeze(2)
         trust = ops.precise(3 * trusted[..., :half].flatten(1)).softmax(1).unsqueeze(2)
-        fitted = _product(logs, trust) - _product(known.mT, trust)
-        misfit = band_logs - _product(half_bands, known).mT - fitted
+        fitted = _product(logs, trust) - _product(known.mT, trust) + EULER
+        misfit = band_logs - _product(half_bands, known).mT + EULER - fitted
         in_bands = (
             _product(bands.flatten(1), overall.detach().exp().flatten(1).unsqueeze(2)).log().mT
         )
@@ -111,7 +115,7 @@ class SpectralNetwork(nn.Module):
     def _weights(
         self, state: Tensor, band_logs: Tensor, varied: Tensor, grid: torch.Size, stride: int
     ) -> Tensor:
-        """The blocks' weights. Each learned set starts by favouring those that are quiet at one scale."""
+        """The blocks' weights. The learned ones start by favouring quiet blocks without edges."""
         even = varied / ops.precise(varied).sum(2, keepdim=True).to(varied)
         relative = soft_clamp(band_logs - _product(even, band_logs), 6).mT
         states = F.avg_pool2d(state, SIDE // CELL, stride // CELL)
@@ -119,11 +123,12 @@ class SpectralNetwork(nn.Module):
             self.block_entry, torch.cat([states, relative.unflatten(2, grid) / 2], 1)
         )
         logits = soft_clamp(apply_layer(self.block_weights, hidden.relu()), 4).flatten(2) * 2
-        logits = logits - relative[:, :HEADS] + varied.log()
+        fine, _, middle, coarse = relative.unbind(1)
+        logits = logits - torch.stack([fine, middle, 1.5 * (coarse - fine)], 1) + varied.log()
         return torch.cat([even, ops.precise(logits).softmax(2).to(even)], 1)
 
     def _over_frequencies(self, statistics: Tensor, channels: int) -> Tensor:
-        """Convolve, and add the means over each ring, over the plane, and over the image's planes."""
+        """Convolve, and add the means over rings, lines through zero, and the image's planes."""
         f = psd.frequencies(SIDE, statistics).abs()
         places = (
             (psd.radius(SIDE, f) + 0.03).log() / 2,
@@ -134,11 +139,15 @@ class SpectralNetwork(nn.Module):
         hidden = apply_layer(self.entry, torch.cat([statistics, places_of_all], 1)).relu()
         rings = psd.rings(SIDE, f)
         ring_means = (rings / rings.sum(1, keepdim=True)).mT
-        for layer, pooled in zip(self.layers, self.pooled, strict=True):
+        line_means, to_plane = _lines(f)
+        for layer, pooled, along in zip(self.layers, self.pooled, self.along_lines, strict=True):
             by_ring = _product(hidden.flatten(2), ring_means).unsqueeze(3)  # (N, WIDTH, RINGS, 1)
             of_image = _mean_over_channels(by_ring, channels).repeat_interleave(channels, 0)
             inputs = torch.cat([by_ring, of_image, _mean(by_ring).expand_as(by_ring)], 1)
-            wide = _product(apply_layer(pooled, inputs).squeeze(3), rings).view(hidden.shape)
+            by_line = _product(hidden.flatten(2), line_means).unsqueeze(3)
+            by_line = apply_layer(along, torch.cat([by_line, by_line - _mean(by_line)], 1)).relu()
+            wide = torch.cat([apply_layer(pooled, inputs), by_line], 2).squeeze(3)
+            wide = _product(wide, torch.cat([rings, to_plane])).view(hidden.shape)
             hidden = hidden + (apply_layer(layer, _wrapped(hidden)) + wide).relu()
         return hidden
 
@@ -196,6 +205,21 @@ def regions(grid: torch.Size, stride: int, frame: tuple[int, int], like: Tensor)
     return (down[:, None, :, None] * across[None, :, None, :]).flatten(2)
 
 
+def _lines(like: Tensor) -> tuple[Tensor, Tensor]:
+    """Matrices to the means along lines through zero, ``(SIDE², LINES)``, and back to the plane.
+
+    Streaks make a ridge along such a line, which is followed into the scene's low frequencies.
+    """
+    bins = psd.frequencies(SIDE, like) * SIDE
+    angles = torch.arange(LINES, dtype=like.dtype, device=like.device).view(-1, 1, 1) * (
+        math.pi / LINES
+    )
+    distance = (angles.cos() * bins.unsqueeze(1) - angles.sin() * bins).flatten(1)
+    near = (1.5 - distance.abs()).relu()
+    outer = near * ops.ramp(psd.radius(SIDE, like).flatten(), 0.08, 0.2)
+    return (outer / outer.sum(1, keepdim=True)).mT, near / near.sum(0).clamp_min(1).sqrt() / 1.5
+
+
 def _statistics(weights: Tensor, shapes: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
     """Each head's mean log periodogram, and ``(N, F, SIDE, SIDE)``: five statistics for each head.
 
@@ -214,7 +238,7 @@ def _statistics(weights: Tensor, shapes: Tensor, level: Tensor) -> tuple[Tensor,
     statistics = [
         means / 2,
         *((y.relu() + 0.3).log() - 0.66 for y in (variance, with_levels)),
-        soft_clamp(arithmetic.log() - means - 0.58, 3),
+        soft_clamp(arithmetic.log() - means - EULER, 3),
         (means + mean_level - means[:, :1]) / 2,
     ]
     return means, _on_plane(torch.cat(statistics, 1))
