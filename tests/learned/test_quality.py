@@ -23,7 +23,6 @@ BLIND = {
 # What the shipped weights reach where they miss those figures. Remove each entry that they catch up on.
 SHORT = {
     ("camera", "poisson"): 31.90,
-    ("camera", "correlated"): 31.01,
     ("chelsea", "poisson"): 32.02,
     ("chelsea", "correlated"): 31.41,
 }

@@ -19,7 +19,7 @@ NOISY = simulation.poisson_gaussian(CLEAN, 0.02)
 
 def test_a_measured_model_survives_storage():
     model = estimate_noise(NOISY)
-    assert json.loads(model.to_json())["version"] == 2
+    assert json.loads(model.to_json())["version"] == 3
     for copy in (
         NoiseModel.from_json(json.dumps(json.loads(model.to_json()), indent=1, sort_keys=True)),
         NoiseModel(**dataclasses.asdict(model)),

@@ -61,6 +61,12 @@ def test_a_harmful_result_is_warned_of(harm, message, monkeypatch):
         denoise(simulation.white(CLEAN, 0.03))
 
 
+def test_a_result_that_still_holds_the_noise_is_warned_of(monkeypatch):
+    monkeypatch.setattr(LearnedHOSVD, "_remove_mapped", lambda self, x, *_: x.lerp(CLEAN, 0.1))
+    with pytest.warns(UserWarning, match="even grain.*region"):
+        denoise(simulation.white(CLEAN, 0.15))
+
+
 @pytest.mark.parametrize("factor", [0.2, 255])
 def test_a_model_of_other_noise_is_warned_of(factor):
     noisy = simulation.white(CLEAN, 0.05)

@@ -76,31 +76,31 @@ def new_figure(path: Path) -> Any:
         raise ValueError("--plot needs matplotlib: pip install 'torch-hosvd[plot]'") from error
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"--plot {path} must end in .png, .svg or .pdf.")
-    return Figure(figsize=(11, 11), layout="constrained")
+    return Figure(figsize=(11, 8), layout="constrained")
 
 
 def write_chart(path: Path, figure: Any, pages: Sequence[Curves]) -> None:
     """Draw the deviation against intensity and scale, above each page's map and spectrum."""
     from matplotlib import rc_context
 
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 2))
+    rows = 1 if len(pages) <= 2 else 2
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1, rows))
+    panels = bottom.subplots(rows, 2 * len(pages) // rows).T.reshape(-1, 2)
     left, right = top.subplots(1, 2, sharey=True)
     scales = [str(2 << n) for n in range(len(SHARES))]
-    for page, (axes, below) in zip(
-        pages, bottom.subplots(2, len(pages), squeeze=False).T, strict=True
-    ):
+    for page, (axes, beside) in zip(pages, panels, strict=True):
         (line,) = left.plot(page.intensity, page.by_intensity)
         right.plot(scales, page.by_scale, "o-", color=line.get_color())
         picture = axes.imshow(page.by_position, vmin=0, extent=(0, *page.size[::-1], 0))
         axes.set_title("deviation by position", color=line.get_color(), size="medium")
-        spectrum = below.imshow(
+        spectrum = beside.imshow(
             page.spectrum, "RdBu_r", vmin=-12, vmax=12, extent=(-0.5, 0.5, 0.5, -0.5)
         )
-        below.set_title("power spectrum (dB)", color=line.get_color(), size="medium")
-        below.set_xlabel("cycles per pixel")
+        beside.set_title("power spectrum (dB)", color=line.get_color(), size="medium")
+        beside.set_xlabel("cycles per pixel")
         for shown in (picture, spectrum):
-            bottom.colorbar(shown, location="bottom" if len(pages) > 2 else "right", shrink=0.8)
-    left.set(xlabel="intensity (the file's units)", ylabel="standard deviation (the file's units)")
+            bottom.colorbar(shown, location="bottom" if len(pages) > 1 else "right", shrink=0.8)
+    left.set(xlabel="intensity (the file's units)", ylabel="standard deviation")
     left.set_ylim(0, 1.1 * max(max(p.by_intensity.max(), p.by_scale.max()) for p in pages) or 1)
     right.set(xlabel="scale (pixels); white noise is level")
     # Without these a name between dollars would be a formula, and each file would differ.

@@ -55,7 +55,7 @@ class Run(NamedTuple):
         ):
             centres = fourier.block_centres(start, length, gains.shape[-2])
             weights = interpolation_weights(gains.shape[dim], centres, frame, gains)
-            gains = (ops.precise(gains).movedim(dim, -1) @ ops.precise(weights)).movedim(-1, dim)
+            gains = (gains.movedim(dim, -1) @ weights).movedim(-1, dim)
         difference = -noisy if last is None else last - noisy
         return noisy + fourier.filter_blocks(difference, gains.to(noisy), tile.corner)
 
@@ -65,6 +65,7 @@ def runs(noise: NoiseMap) -> list[Run]:
     spectrum = noise.spectrum
     if spectrum is None or not (has_values(spectrum.weight) and spectrum.weight.any()):
         return [Run(noise)]
+    spectrum = psd.Spectrum(*map(ops.precise, spectrum))
     power, weight = spectrum.power(), spectrum.weight[..., None, None, None, None]
     side = power.shape[-1]
     ranked = power.flatten(4).sort(4).values
@@ -72,16 +73,16 @@ def runs(noise: NoiseMap) -> list[Run]:
         ranked[..., round(q * (side**2 - 1)), None, None].clamp_min(LEAST_LEVEL**2)
         for q in (HIGHEST, LOWEST)
     )
-    rings, stated = psd.rings(side, ops.precise(power)), psd.scale_variances(power)
+    rings, stated = psd.rings(side, power), psd.scale_variances(power)
     schedule = []
     for index in range(RUNS):
         level = high * (low / high) ** (index / (RUNS - 1))  # as a variance
         kept = (level / power).clamp_max(1) ** (weight * (EXPONENT if index else FIRST_EXPONENT))
         # Within each scale, the network must remove the noise of the worst direction.
-        left = ops.precise(torch.minimum(power, level)).flatten(4) ** ENVELOPE
+        left = torch.minimum(power, level).flatten(4) ** ENVELOPE
         by_ring = (left @ rings.mT / rings.sum(1)) ** (1 / ENVELOPE)
         # A spectrum that is flat but for some valleys is best taken as white.
-        envelope = torch.lerp((by_ring @ rings).view(power.shape).float(), level, low / high)
+        envelope = torch.lerp((by_ring @ rings).view(power.shape), level, low / high)
         factor = (psd.scale_variances(envelope) / stated) ** (weight[..., 0] / 2)
         gains = psd.resampled(1 - kept, 2 * side)
         if index == 0:  # its Z is a blur of the input
@@ -94,7 +95,6 @@ def runs(noise: NoiseMap) -> list[Run]:
 
 def _scaled(noise: NoiseMap, factor: Tensor) -> NoiseMap:
     """The map times ``(B, C, S, h, w)`` factors, for the parts of the frame that the spectrum has."""
-    factor = ops.precise(factor)
     down, across = (
         interpolation_weights(regions, range(points), points, factor)
         for regions, points in zip(factor.shape[3:], noise.field.shape[3:], strict=True)

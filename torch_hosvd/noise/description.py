@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import ops
-from torch_hosvd.noise import block_statistics, blocks, spectrum
+from torch_hosvd.noise import block_statistics, blocks, psd, spectrum
 from torch_hosvd.noise.block_statistics import LEAST_BLOCKS, BlockStatistics
 from torch_hosvd.noise.colour import ColourTransform
 from torch_hosvd.noise.estimate import CellStatistics, NoiseEstimate
+from torch_hosvd.noise.estimators.network import DIRECTIONAL
 from torch_hosvd.noise.level_function import LevelFunction
 from torch_hosvd.noise.map import NoiseMap, pixel_variance
 from torch_hosvd.noise.model import KINDS, NoiseModel, few_digits
@@ -104,7 +105,8 @@ def _parameters(statistics: BlockStatistics, cells: CellStatistics, noise: Noise
             coarse = float(cells.rms(cells.deviation[:, :, 2].square(), colour))
             ceiling = 1.1 * (coarse / statistics.span) ** 2 / float(typical.mean())
             power = spectrum.smoothed(spectrum.from_blocks(variances.clamp_max(ceiling)))
-            if kind == "correlated":  # the blocks resolve its spectrum more finely than the map
+            # The blocks resolve a round spectrum more finely than the map's scales do.
+            if kind == "correlated" and not _has_direction(noise):
                 sigma = statistics.span * float(spectrum.mean_power(power) * typical.mean()) ** 0.5
             fields["spectrum"] = (power / spectrum.mean_power(power)).tolist()
 
@@ -114,6 +116,12 @@ def _parameters(statistics: BlockStatistics, cells: CellStatistics, noise: Noise
     elif varies:
         fields |= {"brightness": means.tolist(), "level": (deviations / sigma).tolist()}
     return NoiseModel(kind, (shape / shape.diagonal().mean() * sigma**2).tolist(), **fields)
+
+
+def _has_direction(noise: NoiseMap) -> bool:
+    return noise.spectrum is not None and bool(
+        psd.anisotropy(noise.spectrum.overall.exp()).max() > DIRECTIONAL[0]
+    )
 
 
 def _lines(

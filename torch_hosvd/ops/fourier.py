@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_hosvd.ops.devices import precise
+
 
 def block_centres(start: int, length: int, side: int) -> range:
     """The centres, along one axis, of the blocks that cover ``length`` pixels from ``start``.
@@ -23,7 +25,7 @@ def filter_blocks(x: Tensor, gains: Tensor, corner: tuple[int, int] = (0, 0)) ->
     the blocks at :func:`block_centres`. If all are 1, ``x`` comes back.
     """
     side, size = gains.shape[-2], x.shape[2:]
-    hop = side // 2
+    dtype, hop, x = x.dtype, side // 2, precise(x)
     margins = [hop + start % hop for start in corner]
     for dim, margin in zip((2, 3), margins, strict=True):
         index = (torch.arange(hop * (gains.shape[dim] + 1), device=x.device) - margin) % (
@@ -39,4 +41,4 @@ def filter_blocks(x: Tensor, gains: Tensor, corner: tuple[int, int] = (0, 0)) ->
     left, right = blocks.chunk(2, 5)
     blocks = F.pad(left, (0,) * 4 + (0, 1)) + F.pad(right, (0,) * 4 + (1, 0))
     x = blocks.transpose(3, 4).flatten(4).flatten(2, 3)
-    return x.narrow(2, margins[0], size[0]).narrow(3, margins[1], size[1])
+    return x.narrow(2, margins[0], size[0]).narrow(3, margins[1], size[1]).to(dtype)

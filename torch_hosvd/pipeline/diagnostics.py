@@ -1,5 +1,7 @@
 """Checks on a result, so that a bad one does not pass in silence. Each warning says what to do."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,6 +16,8 @@ from torch_hosvd.noise.sampling import CELL, is_measurable, subsample
 from torch_hosvd.pipeline.frames import Frames, Report
 
 MOST_EXCESS, MOST_SHIFT = 1.5, 0.5  # in standard deviations of the noise
+MOST_LEFTOVER = 0.7
+EVEN = 0.4  # the least energy of a quiet block, against a usual one's, in a grain that is even
 MOST_UNCERTAINTY = 0.32, 0.19  # where a visible change is slight, and where it is large
 VISIBLE = 0.01  # of an image's range: a smaller change, as a root mean square, does no harm
 CURE = (
@@ -26,7 +30,13 @@ def check(x: Tensor, result: Tensor, noise: NoiseEstimate, strength: float) -> l
     """The warnings for each image of ``(B, C, H, W)``, from which mapped noise was removed."""
     if noise.map is None or not is_measurable(x):
         return [[] for _ in x]
-    warnings = _residual(x, result, noise.map.times(strength), noise.uncertainty)
+    errors = (
+        [0.0] * len(x) if noise.uncertainty is None else noise.uncertainty.expand(len(x)).tolist()
+    )
+    residuals = _residuals(x, result, noise.map.times(strength))
+    if strength < 1:  # the user wants some grain
+        residuals = [residual._replace(leftover=0.0) for residual in residuals]
+    warnings = [residual.warnings(error) for residual, error in zip(residuals, errors, strict=True)]
     if noise.cells is None:  # the map is not from these images
         # A PSD is stated where the estimator may take the noise for detail, so it may read far lower.
         factor = 6 if noise.model and noise.model.psd and noise.model.map is None else 2
@@ -80,44 +90,63 @@ def rounding(frames: Frames, result: Tensor) -> list[list[str]]:
     return [[warning] * lost for lost in (error > 0.1 * signal + 1e-3).any(1).tolist()]
 
 
-def _residual(
-    x: Tensor, result: Tensor, noise: NoiseMap, uncertainty: Tensor | None
-) -> list[list[str]]:
-    """For each image, warnings if what was removed may not have been noise."""
-    warnings = []
-    errors = [0.0] * len(x) if uncertainty is None else uncertainty.expand(len(x)).tolist()
-    for size, excess, shift, error in zip(*_statistics(x, result, noise), errors, strict=True):
-        words = []
-        if size > 2 * VISIBLE and error > np.interp(
-            size, (3 * VISIBLE, 5 * VISIBLE), MOST_UNCERTAINTY
-        ):
-            words.append(f"The noise is hard to tell from the picture's own detail. {CURE}")
-        elif excess > MOST_EXCESS:
-            words.append(f"What was removed has more structure than the noise explains. {CURE}")
-        if shift > MOST_SHIFT:
-            words.append(
-                f"The mean moved by {shift:.1f} times the noise's deviation. To measure brightness, "
-                "give sigma, or use the original."
+class Residual(NamedTuple):
+    """What was removed from one image.
+
+    Attributes:
+        size: Its root mean square, against the image's range.
+        excess: The most that it exceeds the map by at any scale, as a ratio of deviations.
+        shift: Its mean, in deviations of the noise.
+        leftover: The deviation of the fluctuation that stays all over the result, against its own.
+    """
+
+    size: float
+    excess: float
+    shift: float
+    leftover: float
+
+    def warnings(self, uncertainty: float) -> list[str]:
+        """Those that it calls for, given the estimate's uncertainty."""
+        visible, warnings = self.size > VISIBLE, []
+        allowed = np.interp(self.size, (3 * VISIBLE, 5 * VISIBLE), MOST_UNCERTAINTY)
+        if self.size > 2 * VISIBLE and uncertainty > allowed:
+            warnings.append(f"The noise is hard to tell from the picture's own detail. {CURE}")
+        elif visible and self.excess > MOST_EXCESS:
+            warnings.append(f"What was removed has more structure than the noise explains. {CURE}")
+        elif self.leftover > MOST_LEFTOVER:
+            warnings.append(
+                "The result still has an even grain all over, which was kept as texture. If it is noise, "
+                "raise the strength, or measure a flat region with estimate_noise(region=...)."
             )
-        warnings.append(words if size > VISIBLE else [])
-    return warnings
+        if visible and self.shift > MOST_SHIFT:
+            warnings.append(
+                f"The mean moved by {self.shift:.1f} times the noise's deviation. To measure "
+                "brightness, give sigma, or use the original."
+            )
+        return warnings
 
 
-def _statistics(x: Tensor, result: Tensor, noise: NoiseMap) -> list[list[float]]:
-    """What was removed: its size, its greatest excess over the map at any scale, and its mean."""
+def _residuals(x: Tensor, result: Tensor, noise: NoiseMap) -> list[Residual]:
     x, result, noise = subsample(x), subsample(result), noise.select(range(len(x)))
-    components = noise.colour.components(x)
-    removed = components - noise.colour.components(result)
-    deviation = noise.deviation(components)
-    excess, detail = [], removed
-    for scale in range(3):
-        energy = ops.block_means(haar_energy(detail), CELL >> scale)
-        excess.append(_mean(energy) / _mean(deviation[:, :, scale].square()).clamp_min(1e-20))
-        detail = 2 * ops.block_means(detail, 2)
+    components, kept = noise.colour.components(x), noise.colour.components(result)
+    removed, deviation = components - kept, noise.deviation(components)
     shift = _mean(removed).abs() / _mean(pixel_variance(deviation)).sqrt().clamp_min(1e-10)
     span = (x.amax((1, 2, 3)) - x.amin((1, 2, 3))).view(-1, 1, 1, 1)
     size = _mean(((x - result) / torch.where(span > 0, span, 1)).square()).sqrt()
-    return [y.tolist() for y in (size, torch.stack(excess).amax(0).sqrt(), shift)]
+    kept = kept[:, :1]
+    faint = (VISIBLE * (kept.amax((1, 2, 3)) - kept.amin((1, 2, 3)))).square()
+    excess, leftover = [], []
+    for scale in range(3):
+        energy = ops.block_means(haar_energy(removed), CELL >> scale)
+        excess.append(_mean(energy) / _mean(deviation[:, :, scale].square()).clamp_min(1e-20))
+        # Noise leaves no block much quieter than the usual one, while a scene has its smooth parts.
+        blocks = ops.block_means(haar_energy(kept), 2 * CELL >> scale).flatten(1).sort(1).values
+        quiet, usual = (blocks[:, blocks.shape[1] * tenths // 10] for tenths in (1, 6))
+        leftover.append((quiet > EVEN * usual) * quiet / (_mean(energy[:, :1]) + faint + 1e-20))
+        removed, kept = (2 * ops.block_means(y, 2) for y in (removed, kept))
+    most_excess, most_leftover = (torch.stack(y).amax(0).sqrt() for y in (excess, leftover))
+    columns = (y.tolist() for y in (size, most_excess, shift, most_leftover))
+    return [Residual(*values) for values in zip(*columns, strict=True)]
 
 
 def _mismatch(x: Tensor, noise: NoiseMap, factor: float) -> list[list[str]]:

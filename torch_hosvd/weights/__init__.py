@@ -60,8 +60,8 @@ def load(path: str | os.PathLike[str], kind: str, newest: int) -> Contents:
     except (SafetensorError, TypeError, ValueError) as error:
         raise ValueError(f"The {kind} file {path} is damaged ({error}). {cure}") from error
     if header.get("format") != kind:
-        found = header.get("format", "something else")
-        raise ValueError(f"{path} is not a {kind} file of torch-hosvd: it holds {found}. {cure}")
+        held = header.get("format", "something else")
+        raise ValueError(f"{path} is not a {kind} file of torch-hosvd: it holds {held}. {cure}")
     if header.get("version", 0) > newest:
         raise ValueError(
             f"{path} has format version {header['version']}, newer than the {newest} that this "

@@ -30,10 +30,9 @@ DRAWING = 0.9, 0.95
 DIRECTIONAL = 0.04, 0.08  # anisotropy: neighbours that correlate by 0.3 to 0.4 in one direction
 BLURRED = 0.4, 0.6  # colouredness: a blur by [1, 2, 1] / 4 has 0.7
 RISING = 1.3, 1.5  # the variance of the coarsest scale against that of the next
-VISIBLE = (
-    0.03,
-    0.12,
-)  # the share of the image that is mostly noise; with less, detail passes for a spectrum
+# The share of an image that must be mostly noise for the noise to show. With less, as on a page of small
+# print, detail passes for a spectrum and raises the level. So the one is ignored, and the map is lowered.
+VISIBLE, HIDDEN = (0.03, 0.12), 0.79
 
 
 @dataclass(frozen=True)
@@ -97,18 +96,21 @@ def _measure(
     is_noisy = ops.ramp(log_share, math.log(FAINT), math.log(2 * FAINT))
     is_noisy = is_noisy * (1 - ops.ramp(outliers.flat_fraction(x), *DRAWING))
     is_noisy = is_noisy.view(-1, 1, 1, 1, 1) * varied.unsqueeze(2)
-    noise = NoiseMap.fit(colour, intensity, log_deviation, frames).times(is_noisy)
+    fitted = log_deviation
     if (spectrum := prediction.spectrum) is not None:
-        visible = mean_of_leading(
-            ops.ramp(log_deviation[:, :, 0] - log_detail[:, :, 0], -1.0, -0.5)
+        mostly_noise = ops.ramp(log_deviation[:, :, 0] - log_detail[:, :, 0], -1.0, -0.5)
+        visible = ops.ramp(mean_of_leading(mostly_noise), *VISIBLE).unsqueeze(1)
+        spectrum = spectrum._replace(
+            weight=_spectrum_weight(spectrum) * visible * is_noisy.flatten(1)
         )
-        weights = _spectrum_weight(spectrum, visible) * is_noisy.flatten(1)
-        noise = noise._replace(spectrum=spectrum._replace(weight=weights))
+        fitted = fitted + math.log(HIDDEN) * (1 - visible.view(-1, 1, 1, 1, 1))
+    noise = NoiseMap.fit(colour, intensity, fitted, frames).times(is_noisy)
+    noise = noise._replace(spectrum=spectrum)
     cells = CellStatistics(log_deviation.exp() * is_noisy, intensity, weight)
     return noise.rounded(), cells, mean_of_leading(log_error[:, :, 0].exp())
 
 
-def _spectrum_weight(spectrum: psd.Spectrum, visible: Tensor) -> Tensor:
+def _spectrum_weight(spectrum: psd.Spectrum) -> Tensor:
     """``(B, C)``: how far a spectrum is worth the further runs that heeding it takes.
 
     It is where the noise has a direction, or is blurred white noise in every component. A camera's is
@@ -118,8 +120,7 @@ def _spectrum_weight(spectrum: psd.Spectrum, visible: Tensor) -> Tensor:
     power = spectrum.overall.exp()
     *_, middle, coarse = psd.scale_variances(power).unbind(2)
     blurred = ops.ramp(psd.colouredness(power), *BLURRED) * (1 - ops.ramp(coarse / middle, *RISING))
-    weight = torch.maximum(ops.ramp(anisotropy, *DIRECTIONAL), blurred.amin(1, keepdim=True))
-    return weight * ops.ramp(visible, *VISIBLE).unsqueeze(1)
+    return torch.maximum(ops.ramp(anisotropy, *DIRECTIONAL), blurred.amin(1, keepdim=True))
 
 
 def _without_empty_components(components: Tensor) -> tuple[Tensor, Tensor]:
