@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch_hosvd.names import PRESETS
 from torch_hosvd.noise import NoiseModel
 from torch_hosvd.noise.estimators.flat_region import FlatRegion
 from torch_hosvd.noise.estimators.network import load_estimator
-from torch_hosvd.ops.checks import check_choice, check_positive
+from torch_hosvd.ops.checks import check_choice, check_positive, check_share
 from torch_hosvd.pipeline import streaming
 from torch_hosvd.pipeline.diagnostics import first_warnings
 from torch_hosvd.pipeline.frames import Input
@@ -25,6 +26,7 @@ from torch_hosvd.pipeline.steps import ONE_IMAGE, Pipeline
 from torch_hosvd.pipeline.target import Target
 from torch_hosvd.pipeline.transforms.conversion import warn_if_stack
 from torch_hosvd.pipeline.transforms.mosaic import period_of
+from torch_hosvd.progress import reported_to
 
 Picture = TypeVar("Picture", Tensor, np.ndarray, Image.Image)
 
@@ -44,6 +46,9 @@ def denoise(
     out: Any = None,
     weights: str | os.PathLike[str] | None = None,
     destripe: bool = False,
+    rician: bool = False,
+    grain: float = 0.0,
+    progress: Callable[[float], object] | None = None,
 ) -> Picture:
     """Denoise an image, and return the same kind, shape, dtype and device, with no gradient.
 
@@ -53,6 +58,7 @@ def denoise(
         image: A tensor ``(H, W)``, ``(C, H, W)`` or ``(B, C, H, W)``; an array ``(H, W)`` or
             ``(H, W, C)``; or a PIL image, whose alpha is left as it is. Integers are rounded and
             saturated, and floats may have any range. A masked array's masked values are left out.
+            Complex values come back complex, and their sigma is that of each part.
             With ``axes``, it may have more dimensions, and may be a memory-mapped or zarr array.
         sigma: The standard deviation of white Gaussian noise, in the units of the data: 25 for
             ``uint8`` is 25 / 255 for floats in [0, 1]. A number, ``(B,)`` for one per image, or
@@ -75,6 +81,11 @@ def denoise(
         weights: A file from ``torch-hosvd train-shrinkage``, in place of the shipped weights.
         destripe: Also remove the offsets of rows and columns, and periodic interference. A lattice, a
             bar code or a spectral line that crosses the whole frame looks the same, and goes too.
+        rician: The image is a magnitude, as in MRI: also remove the floor that its noise adds.
+        grain: The share of the removed noise to put back, from 0 to 1. An image of three channels gets
+            it in luminance only.
+        progress: A function that is called again and again with the share of the work that is done, from
+            0 to 1. An exception that it raises stops the call.
 
     Example:
         >>> noisy = np.random.default_rng(0).normal(128, 20, (64, 64, 3)).round().astype(np.uint8)
@@ -84,6 +95,7 @@ def denoise(
     """
     check_choice("preset", preset, PRESETS)
     check_positive("strength", strength, or_zero=True)
+    check_share("grain", grain)
     if noise is not None and not isinstance(noise, NoiseModel):
         raise TypeError(
             f"noise={noise!r} must be a NoiseModel, as from estimate_noise(). For a number, use sigma."
@@ -94,12 +106,15 @@ def denoise(
     device = image.device if isinstance(image, Tensor) else torch.device("cpu")
     pipeline = Pipeline(
         method=as_method(frozen(preset, device, weights)),
-        sensor=Sensor(cfa=cfa, nodata=nodata, despeckle=despeckle, destripe=destripe),
+        sensor=Sensor(
+            cfa=cfa, nodata=nodata, despeckle=despeckle, destripe=destripe, rician=rician
+        ),
         strength=strength,
+        grain=grain,
         model=noise,
         reports=True,
     )
-    with torch.no_grad():
+    with torch.no_grad(), reported_to(progress):
         if axes is None:
             if channel_axis is None:
                 warn_if_stack(image)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_hosvd import ops, threads
+from torch_hosvd import ops, progress, threads
 from torch_hosvd.ops.checks import is_real_cpu
 from torch_hosvd.ops.devices import SOLVER_WORKSPACE, is_out_of_memory
 
@@ -176,21 +176,23 @@ def budget(x: Tensor) -> int:
 
 def in_turn(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tuple[Tile, T]]:
     """Run ``job`` on each tile, and on tiles of half the size after each out-of-memory error."""
-    waiting, max_groups = deque(tiles), None
-    while waiting:
-        tile = waiting.popleft()
-        if max_groups and tile.groups > max_groups:
-            waiting.extendleft(reversed(tile.split(max_groups)))
-            continue
-        try:
-            result = job(tile)
-        except RuntimeError as error:
-            if tile.groups == 1 or not is_out_of_memory(error):
-                raise
-            max_groups = tile.groups // 2
-            waiting.appendleft(tile)
-        else:
-            yield tile, result
+    max_groups = None
+    for whole in progress.each(list(tiles)):
+        waiting = deque([whole])
+        while waiting:
+            tile = waiting.popleft()
+            if max_groups and tile.groups > max_groups:
+                waiting.extendleft(reversed(tile.split(max_groups)))
+                continue
+            try:
+                result = job(tile)
+            except RuntimeError as error:
+                if tile.groups == 1 or not is_out_of_memory(error):
+                    raise
+                max_groups = tile.groups // 2
+                waiting.appendleft(tile)
+            else:
+                yield tile, result
 
 
 def a_row_behind(job: Callable[[Tile], T], tiles: Iterable[Tile]) -> Iterator[tuple[Tile, T]]:
@@ -218,7 +220,8 @@ def on_threads(job: Callable[[Tile], T], tiles: Sequence[Tile]) -> Iterator[tupl
             results[index] = job(tiles[index])
 
     count = torch.get_num_threads()
-    for batch in _runs(range(len(tiles)), TILES_PER_THREAD * count if count > 1 else 1):
+    batches = _runs(range(len(tiles)), TILES_PER_THREAD * count if count > 1 else 1)
+    for batch in progress.each(batches):
         threads.share(work, batch)
         yield from ((tiles[index], results.pop(index)) for index in batch)
 

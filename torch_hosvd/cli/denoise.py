@@ -38,6 +38,9 @@ def command(
         options.amount("The noise's standard deviation in the file's units; by default measured."),
     ] = None,
     strength: Annotated[float, options.amount("Scales the noise: more is smoother.")] = 1.0,
+    grain: Annotated[
+        float, options.amount("The share of the removed noise to put back, up to 1.")
+    ] = 0.0,
     preset: options.Preset = options.BALANCED,
     method: options.Method = options.LEARNED,
     weights: Annotated[
@@ -58,6 +61,9 @@ def command(
     destripe: Annotated[
         bool,
         typer.Option("--destripe", help="Also remove row and column offsets, and interference."),
+    ] = False,
+    rician: Annotated[
+        bool, typer.Option("--rician", help="Also remove the noise floor of magnitude MRI.")
     ] = False,
     denoise_all: Annotated[
         bool,
@@ -106,6 +112,8 @@ def command(
             ways = {"--sigma": sigma, "--noise-model": noise_model, "--gauge": gauge}
             if len(given := [flag for flag, value in ways.items() if value is not None]) > 1:
                 raise ValueError(f"{' and '.join(given)} each decide the noise. Give only one.")
+            if grain > 1:
+                raise ValueError(f"--grain {grain:g} is a share. Give a number from 0 to 1.")
             if axes is not None:
                 check_axes(axes)
             sources = streams.inputs(inputs)
@@ -124,13 +132,16 @@ def command(
         with options.usage():
             where, sensor = (
                 choose_device(device),
-                Sensor(cfa=cfa, nodata=nodata, despeckle=despeckle, destripe=destripe),
+                Sensor(
+                    cfa=cfa, nodata=nodata, despeckle=despeckle, destripe=destripe, rician=rician
+                ),
             )
             denoiser = Method.of(
                 method,
                 preset,
                 where,
                 strength=strength,
+                grain=grain,
                 weights=weights,
                 gauge=gauge,
                 noise_model=noise_model,
@@ -161,6 +172,8 @@ def command(
                 nodata=nodata,
                 despeckle=despeckle or None,
                 destripe=destripe or None,
+                rician=rician or None,
+                grain=grain or None,
             ),
             planned={job.target for job in jobs},
         )

@@ -72,8 +72,9 @@ class Denoiser(nn.Module):
         cfa: str | None = None,
         despeckle: bool = False,
         destripe: bool = False,
+        rician: bool = False,
     ) -> Tensor:
-        """Denoise floating ``(B, C, H, W)`` or ``(C, H, W)``, keeping shape, dtype and device.
+        """Denoise floating or complex ``(B, C, H, W)`` or ``(C, H, W)``, keeping shape, dtype and device.
 
         Args:
             x: The images, in any range. They are never changed.
@@ -86,17 +87,19 @@ class Denoiser(nn.Module):
             cfa: The colour filters of a raw frame, as for :func:`denoise`.
             despeckle: Also remove hot and dead pixels.
             destripe: Also remove the offsets of rows and columns, and periodic interference.
+            rician: Also remove the noise floor of a magnitude image.
         """
-        if axes is not None or mask is not None or cfa is not None or despeckle or destripe:
+        check_floating(x)
+        flags = despeckle or destripe or rician
+        if axes is not None or mask is not None or cfa is not None or flags or x.is_complex():
             if torch.jit.is_tracing() or torch.compiler.is_exporting():
                 raise NotImplementedError(
-                    "A call with axes, mask, cfa, despeckle or destripe cannot be traced or "
-                    "exported. Make it outside of the exported program."
+                    "A call with complex values, axes, mask, cfa, despeckle, destripe or rician "
+                    "cannot be traced or exported. Make it outside of the exported program."
                 )
             streamed = torch.compiler.disable(self._streamed)
-            return streamed(
-                x, sigma, axes, mask, Sensor(cfa=cfa, despeckle=despeckle, destripe=destripe)
-            )
+            sensor = Sensor(cfa=cfa, despeckle=despeckle, destripe=destripe, rician=rician)
+            return streamed(x, sigma, axes, mask, sensor)
         batch = as_batch(x)
         noise = None if sigma is None else as_sigma(sigma, batch)
         check_reverse_mode(batch, batch if noise is None else noise, *self.parameters())
@@ -118,7 +121,6 @@ class Denoiser(nn.Module):
         if axes is None:
             sigma = None if sigma is None else as_sigma(sigma, as_batch(x))
             return self._streamed(as_batch(x), sigma, "BCYX", mask, sensor).view(x.shape)
-        check_floating(x)
         layout, sigma = Layout.of(x, axes), None if sigma is None else as_values(sigma, x)
         check_reverse_mode(x, x if sigma is None else sigma, *self.parameters())
         if mask is not None:

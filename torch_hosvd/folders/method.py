@@ -13,6 +13,7 @@ from torch_hosvd.learned.model import frozen
 from torch_hosvd.names import METHODS
 from torch_hosvd.noise import NoiseModel
 from torch_hosvd.noise.estimators.network import NetworkEstimator, load_estimator
+from torch_hosvd.ops.checks import is_inexact
 from torch_hosvd.pipeline.frames import Input, Result
 from torch_hosvd.pipeline.sensor import PLAIN, Sensor
 from torch_hosvd.pipeline.steps import Pipeline
@@ -33,6 +34,7 @@ class Method:
         device: torch.device,
         *,
         strength: float = 1.0,
+        grain: float = 0.0,
         weights: Path | None = None,
         gauge: Path | None = None,
         noise_model: Path | None = None,
@@ -49,6 +51,7 @@ class Method:
         pipeline = Pipeline(
             method=as_method(denoiser),
             strength=strength,
+            grain=grain,
             model=model,
             estimator=None if gauge is None else load_estimator(gauge),
             reports=True,
@@ -67,7 +70,7 @@ class Method:
         source = source._replace(image=pages.to(self.device), sample=sample)
         result, reports = replace(self.pipeline, sensor=sensor)(source)
         result = result.cpu()
-        if not pages.is_floating_point() and pages.element_size() > 1:
+        if not is_inexact(pages) and pages.element_size() > 1:
             for new, old in zip(result.numpy(), pages.numpy(), strict=True):
                 top = 2 ** max(8, int(old.max()).bit_length()) - 1  # 12-bit data stays 12-bit
                 np.minimum(new, top, out=new)

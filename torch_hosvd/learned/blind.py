@@ -15,7 +15,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops, tiling
+from torch_hosvd import ops, progress, tiling
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import channels, multiscale, splitting
 from torch_hosvd.learned.conditioning import Limits, condition, whiteness
@@ -78,7 +78,7 @@ def at_full_size(
             torch.where(ordinary, raw, despiked) if x.requires_grad else despiked, dtype
         )
         tile_limits, estimate = limits.select(tile.images), None
-        for run in runs:
+        for run in progress.each(runs):
             level, features, deviation = condition(
                 despiked, noisy, run.noise.select(tile.images), tile_limits, tile.corner, tile.size
             )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torch_hosvd import ops, tiling
+from torch_hosvd import ops, progress, tiling
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import conditioning, network
 from torch_hosvd.learned.config import StepConfig
@@ -111,7 +111,7 @@ class Step(nn.Module):
         """The refiner's result and features. A stack's frames go through it a few at a time."""
         step = max(1, REFINED // noisy.shape[2:].numel()) if backend.stack_axis else len(noisy)
         slots, outputs = -(-noisy.shape[1] // SLOTS), []
-        for first in range(0, len(noisy), step):
+        for first in progress.each(range(0, len(noisy), step)):
             given = (noisy, estimate, pilot, level, features)
             inputs_of_run = [x if x is None else x[first : first + step] for x in given]
             carried_of_run = carried and FeatureMaps(
@@ -205,7 +205,7 @@ class Steps(nn.ModuleList, network.Network):
             features = features.unflatten(1, (noisy.shape[1], -1))
         pilot: Tensor | None = None
         carried: FeatureMaps | None = None
-        for step in self:
+        for step in progress.each(list(self)):
             estimate = step.stage(noisy, backend, pilot, level, features)
             pilot, carried = step.refined(noisy, estimate, pilot, level, features, carried, backend)
         assert pilot is not None

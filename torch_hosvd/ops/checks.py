@@ -32,6 +32,12 @@ def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
         raise ValueError(f"{name}={value!r} must be a finite number, {bound}.")
 
 
+def check_share(name: str, value: object) -> None:
+    """Require a setting to be a number from 0 to 1."""
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
+        raise ValueError(f"{name}={value!r} must be a number from 0 to 1.")
+
+
 def check_patches(
     patch_size: int, stride: int, group_size: int = 1, search_radius: int = 0
 ) -> None:
@@ -47,14 +53,19 @@ def check_patches(
         )
 
 
+def is_inexact(x: Tensor) -> bool:
+    """Whether a tensor is floating or complex."""
+    return x.is_floating_point() or x.is_complex()
+
+
 def check_floating(x: object) -> None:
-    """Require a module's input to be a floating tensor."""
+    """Require a module's input to be a floating or complex tensor."""
     if not isinstance(x, Tensor):
         raise TypeError(
             f"x must be a torch.Tensor, not {type(x).__name__}. "
             "torch_hosvd.denoise() takes arrays and PIL images."
         )
-    if not x.is_floating_point():
+    if not is_inexact(x):
         raise TypeError(
             f"x must be floating point, not {x.dtype}. "
             "Call x.float(), or use torch_hosvd.denoise(), which takes integers."
@@ -87,7 +98,7 @@ def _channels_last(shape: torch.Size) -> str:
 
 def as_values(sigma: object, x: Tensor) -> Tensor:
     """Sigma as a tensor beside ``x``, in any shape."""
-    dtype = torch.promote_types(x.dtype, torch.float32)
+    dtype = _sigma_dtype(x)
     try:
         if isinstance(sigma, bool | str):
             raise TypeError
@@ -111,7 +122,7 @@ def as_mask(mask: object, x: Tensor) -> Tensor:
 
 def as_sigma(sigma: object, x: Tensor) -> Tensor:
     """Shape sigma for the batch ``x``, as ``(B, 1 or C, 1 or H, 1 or W)``."""
-    dtype = torch.promote_types(x.dtype, torch.float32)
+    dtype = _sigma_dtype(x)
     if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
         # A product, because torch.full would make torch.compile start anew for each value.
         return x.new_ones((x.shape[0], 1, 1, 1), dtype=dtype) * float(sigma)
@@ -126,6 +137,10 @@ def as_sigma(sigma: object, x: Tensor) -> Tensor:
             f"({x.shape[1]}, 1, 1) for one per channel, or a map that broadcasts to the images."
         )
     return values.reshape(shape).expand(x.shape[0], -1, -1, -1)
+
+
+def _sigma_dtype(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype in (torch.float64, torch.complex128) else torch.float32
 
 
 def check_reverse_mode(*tensors: Tensor) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd.names import check_axes
+from torch_hosvd.pipeline.transforms import complex_values
 
 Index = tuple[int | slice, ...]
 
@@ -128,8 +129,8 @@ class Layout:
         (index,), middle = self.evenly_spaced(next(self.runs()), 1), self.length // 2
         pair = self.frames(array, self.window(index, range(middle - 1, middle + 1)))
         if not isinstance(pair, Tensor):
-            pair = torch.from_numpy(np.array(pair, np.float32))
-        change = pair.detach().float().diff(dim=0).nan_to_num(0, 0, 0).cpu()
+            pair = torch.from_numpy(np.array(pair, "c8" if np.iscomplexobj(pair) else "f4"))
+        change = complex_values.parts(pair.detach()).float().diff(dim=0).nan_to_num(0, 0, 0).cpu()
         change = F.avg_pool2d(change, min(4, *change.shape[2:])).abs().flatten().sort().values
         return float(change[: len(change) * 49 // 50 + 1].mean()) / min(self.length, 9) ** 0.5
 

@@ -1,4 +1,4 @@
-"""What keeps samples from being a plain image: a mosaic, missing data, hot pixels and stripes."""
+"""What keeps samples from being a plain image: a mosaic, missing data, hot pixels, stripes, a floor."""
 
 import numbers
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_hosvd.ops.checks import check_choice
+from torch_hosvd.pipeline.frames import Frames
 from torch_hosvd.pipeline.transforms import missing, mosaic
 
 
@@ -17,15 +18,24 @@ class Sensor:
     nodata: float | None = None
     despeckle: bool = False
     destripe: bool = False
+    rician: bool = False
 
     def __post_init__(self) -> None:
         mosaic.period_of(self.cfa)
-        check_choice("despeckle", self.despeckle, (False, True))
-        check_choice("destripe", self.destripe, (False, True))
+        for flag in ("despeckle", "destripe", "rician"):
+            check_choice(flag, getattr(self, flag), (False, True))
         if isinstance(self.nodata, bool) or not isinstance(self.nodata, numbers.Real | None):
             raise TypeError(
                 f'nodata={self.nodata!r} must be a number, such as -9999 or float("nan"). '
                 "For a mask, pass a numpy masked array."
+            )
+
+    def check(self, frames: Frames) -> None:
+        """Refuse the options that complex images have no use for."""
+        if frames.pixels.is_complex() and (self.rician or self.cfa):
+            raise ValueError(
+                f"{'rician' if self.rician else 'cfa'} is for real images, but this one is complex. "
+                "Leave it out: complex values have no noise floor and no mosaic."
             )
 
     def missing(self, values: Tensor, mask: Tensor | None) -> Tensor | None:

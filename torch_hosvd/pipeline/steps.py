@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import ops, progress
 from torch_hosvd.noise import NoiseModel, description, outliers, stated, stripes
 from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.noise.estimators import Estimator, poisson_gaussian
@@ -19,12 +19,15 @@ from torch_hosvd.pipeline.frames import Frames, Input, Prepared, Report, Result,
 from torch_hosvd.pipeline.sensor import PLAIN, Sensor
 from torch_hosvd.pipeline.transforms import (
     background,
+    complex_values,
     compose,
     conversion,
     equal_channels,
     extremes,
+    grain,
     missing,
     mosaic,
+    rician,
     subspace,
 )
 
@@ -68,6 +71,7 @@ class Pipeline:
     method: Method = NO_METHOD
     sensor: Sensor = PLAIN
     strength: float = 1.0
+    grain: float = 0.0
     model: NoiseModel | None = None
     estimator: Estimator | None = None
     reports: bool = False
@@ -87,7 +91,7 @@ class Pipeline:
         with ops.full_precision(frames.pixels):
             batches, restore = self.prepare(frames)
             results = []
-            for batch in batches:
+            for batch in progress.each(batches):
                 noise = self.estimate_noise(batch)
                 image = self.denoise(batch, noise)
                 results.append(Result(image, self.diagnose(batch, noise, image)))
@@ -106,6 +110,8 @@ class Pipeline:
     def prepare(self, frames: Frames) -> Prepared:
         """The batches that the method is given, and the function that restores their results."""
         transforms: list[Transform] = [
+            self.sensor.check,
+            complex_values.split,
             partial(mosaic.pack, self.sensor.cfa),
             missing.fill,
             self._check,
@@ -116,6 +122,9 @@ class Pipeline:
             transforms += [partial(_corrected, outliers.despeckled)] * 2
         if self.sensor.destripe:
             transforms.append(partial(_corrected, lambda x: x - stripes.pattern(x)))
+        transforms.append(partial(grain.keep, self.grain))
+        if self.sensor.rician:
+            transforms.append(rician.remove_floor)
         # A model of several channels says that they differ, even in a frame where they do not.
         if self.method.takes_any_channels and not (self.model and self.model.channels > 1):
             transforms.append(equal_channels.merge)

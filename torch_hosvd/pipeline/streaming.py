@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosvd import progress
 from torch_hosvd.noise.sampling import sample_frames
 from torch_hosvd.pipeline.frames import Input, Report, Result
 from torch_hosvd.pipeline.layout import Index, Layout
@@ -34,12 +35,12 @@ def stream(
     if np.ndim(source.sigma) > 0:
         source = source._replace(sigma=layout.aligned("sigma", source.sigma))
     sampled, stack_sample = None, None
-    for run in layout.runs():
+    for run in progress.each(list(layout.runs())):
         measured = layout.stack_axis and source.sigma is None
         if measured and sampled != (indices := sample_indices(layout, run)):
             sampled, stack_sample = indices, sample(source, layout, indices)
         pending = None
-        for frames, inner in _windows(layout, batch_size):
+        for frames, inner in progress.each(list(_windows(layout, batch_size))):
             window = _read(source, layout, layout.window(run, frames))
             image, reports = pipeline(
                 window._replace(stack_axis=layout.stack_axis, sample=stack_sample)
@@ -92,11 +93,11 @@ def _read(source: Input, layout: Layout, index: Index) -> Input:
 def _varies(frame: Input) -> bool:
     image = frame.image
     if isinstance(image, Tensor):
-        image = image.detach().cpu().double()
+        image = image.detach().cpu().to(torch.promote_types(image.dtype, torch.float64))
         image = (
             image if frame.mask is None else image.masked_fill(frame.mask.cpu(), math.nan)
-        ).numpy()
-    values = np.ma.masked_invalid(image)
+        ).numpy(force=True)
+    values = np.ma.masked_invalid(image.real + image.imag if np.iscomplexobj(image) else image)
     return bool(values.count() and (values.max((2, 3)) > values.min((2, 3))).any())
 
 

@@ -33,10 +33,11 @@ class Target(NamedTuple):
             raise ValueError(
                 f"out has shape {tuple(out.shape)}, but image has {tuple(image.shape)}. Make them alike."
             )
-        if _name(out) != _name(image) and "float" not in _name(out):
+        wide = "complex" if "complex" in _name(image) else "float"
+        if _name(out) != _name(image) and wide not in _name(out):
             raise TypeError(
                 f"out holds {_name(out)}, which could lose values of the image's {_name(image)}. "
-                "Make it of that dtype, or of floats."
+                f"Make it of that dtype, or of a {wide} one."
             )
         if getattr(out, "read_only", False) or (
             isinstance(out, np.ndarray) and not out.flags.writeable

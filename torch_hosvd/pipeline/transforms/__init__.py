@@ -3,10 +3,13 @@
 | module | takes | to |
 |---|---|---|
 | ``conversion`` | any dtype and order of axes | floating ``(B, C, H, W)`` |
+| ``complex_values`` | complex channels | their real and imaginary parts |
 | ``mosaic`` | a raw frame | a channel for each site of its tile |
 | ``missing`` | samples without data | mirrored neighbours |
 | ``extremes`` | fill values and overflows | the same |
 | ``background`` | the zeros around a masked object | zeros in the result |
+| ``grain`` | a result | one with a share of the noise |
+| ``rician`` | the result for a magnitude image | one without its noise floor |
 | ``equal_channels`` | grey that is stored as colour | one channel |
 | ``subspace`` | many channels | the few components that hold their signal |
 """

@@ -14,7 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 from torch_hosvd.noise.estimate import NoiseEstimate
-from torch_hosvd.ops.checks import as_batch, as_sigma
+from torch_hosvd.ops.checks import as_batch, as_sigma, is_inexact
 from torch_hosvd.pipeline.frames import Frames, Input
 from torch_hosvd.pipeline.sensor import Sensor
 
@@ -50,7 +50,9 @@ def to_frames(source: Input, sensor: Sensor) -> tuple[Frames, Callable[[Tensor],
     def restore(result: Tensor) -> Any:
         output = torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device)
         batch = _as_batch(output, channel_axis)
-        batch.copy_(result if tensor.is_floating_point() else _saturated(result, tensor.dtype))
+        batch.copy_(result if is_inexact(tensor) else _saturated(result, tensor.dtype))
+        if tensor.is_complex():  # a result does not meet a value in both parts by chance
+            return _like(image, output)
         if sensor.nodata is not None:
             _keep_nodata_apart(batch, original, sensor.missing(batch, None), missing)
         elif missing is not None and not tensor.is_floating_point():
@@ -64,7 +66,7 @@ def holds_integers(image: Any) -> bool:
     """Whether a result for this image is rounded."""
     if isinstance(image, Image.Image):
         return image.mode != "F"
-    return not image.is_floating_point() if isinstance(image, Tensor) else image.dtype.kind != "f"
+    return not is_inexact(image) if isinstance(image, Tensor) else image.dtype.kind not in "fc"
 
 
 def _keep_nodata_apart(
@@ -135,7 +137,7 @@ def _colour(pixels: np.ndarray, mode: str) -> np.ndarray:
 
 
 def _from_array(image: np.ndarray, channel_axis: int | None) -> tuple[Tensor, int | None]:
-    if image.dtype.kind not in "iuf" or image.dtype.itemsize > 8:
+    if image.dtype.kind not in "iufc" or image.real.dtype.itemsize > 8:
         raise TypeError(f"image has dtype {image.dtype}. Convert it to integers or floats first.")
     if channel_axis is None and image.ndim == 4:
         raise ValueError(
@@ -155,7 +157,7 @@ def _from_array(image: np.ndarray, channel_axis: int | None) -> tuple[Tensor, in
 
 
 def _floating_batch(image: Tensor, channel_axis: int | None) -> Tensor:
-    if image.dtype == torch.bool or image.is_complex():
+    if image.dtype == torch.bool:
         raise TypeError(f"image has dtype {image.dtype}. Convert it to integers or floats first.")
     if image.ndim not in (2, 3, 4):
         raise ValueError(
@@ -175,7 +177,7 @@ def _floating_batch(image: Tensor, channel_axis: int | None) -> Tensor:
 def floating(x: Tensor) -> Tensor:
     """Integers as floats that hold them exactly."""
     exact = torch.float32 if x.element_size() <= 2 else torch.float64
-    return x if x.is_floating_point() else x.to(exact, memory_format=torch.contiguous_format)
+    return x if is_inexact(x) else x.to(exact, memory_format=torch.contiguous_format)
 
 
 def _channels_first(x: Tensor, channel_axis: int | None) -> Tensor:

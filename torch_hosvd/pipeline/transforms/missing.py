@@ -11,6 +11,8 @@ from torch_hosvd.pipeline.frames import Frames, Prepared, Result
 
 def find(values: Tensor, nodata: float) -> Tensor:
     """Which values are ``nodata`` as their own dtype holds it, or are not finite."""
+    if values.is_complex():
+        return (find(values.real, nodata) & (values.imag == 0)) | ~values.isfinite()
     if not values.is_floating_point():
         return values.to(torch.float32 if values.element_size() <= 2 else torch.float64) == nodata
     marks, largest = [nodata], torch.finfo(values.dtype).max
