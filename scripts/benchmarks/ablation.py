@@ -49,7 +49,7 @@ def trained(source: Source, stages: bool, refiners: bool) -> Steps:
     trainer = Trainer(network(stages, refiners))
     for index in range(ROUNDS):
         rng = np.random.default_rng(index)
-        batches = source.batches(UPDATES // 4, "white", rng)
+        batches = source.batches(UPDATES // 4, "white", trainer.steps, rng)
         rates = (min(1, 1.5 * (1 - n / ROUNDS)) for n in (index, index + 1))
         trainer.train(batches, len(batches) * stages, UPDATES * refiners, *rates, rng)
     return trainer.steps

@@ -1,5 +1,6 @@
 import shutil
 
+import numpy as np
 import pytest
 import torch
 
@@ -8,7 +9,9 @@ from torch_hosvd import LearnedHOSVD, estimate_noise, samples
 from torch_hosvd.cli import main
 from torch_hosvd.io import write_image
 from torch_hosvd.learned.files import SHIPPED, build, load_network, save_network
-from torch_hosvd.training import shrinkage
+from torch_hosvd.noise.simulation.fields import blur, normal
+from torch_hosvd.noise.simulation.shots import Shots
+from torch_hosvd.training import examples, shrinkage
 from torch_hosvd.training.examples import Source
 from torch_hosvd.training.photos import read_pairs
 from torch_hosvd.training.shrinkage import Recipe, train
@@ -64,6 +67,29 @@ def test_only_the_parts_that_were_asked_for_change(tmp_path, rules, refiners):
     )
     changed = {tuple(k.split(".")[:2]) for k in old if not torch.allclose(old[k], new[k])}
     assert changed == {("1", "rule" if rules else "refiner")}
+
+
+def test_a_share_of_the_start_weights_is_kept(tmp_path):
+    photos = [samples.load("chelsea")]
+    recipe = Recipe("fast", None, SHIPPED, 1, 0, rate=50, noise="white")
+    for share in (0, 0.25):
+        train(Source(photos, ()), photos, tmp_path / str(share), recipe, start_share=share)
+    start, tuned, mean = (
+        torch.nn.utils.parameters_to_vector(load_network(path)[0].rule.parameters())
+        for path in (SHIPPED, tmp_path / "0", tmp_path / "0.25")
+    )
+    assert (tuned - start).abs().max() > 1e-3
+    torch.testing.assert_close(mean, 0.25 * start + 0.75 * tuned)
+
+
+def test_noise_with_a_direction_is_taught_as_a_run_of_the_splitting_sees_it(monkeypatch):
+    monkeypatch.setattr(examples, "LAST_RUN", 1)
+    rng, clean = np.random.default_rng(0), photo(1, 128)[0]
+    streaks = blur(normal((1, *clean.shape), rng), 0.3, 3)
+    shots = Shots(clean, clean + 0.1 * streaks / streaks.std())
+    crops = examples.with_measured_noise(shots, Source([], ()), load_network(SHIPPED), rng)
+    # The runs before the last have taken out a good part of the noise.
+    assert [bool(crop.errors(crop.noisy) < 0.7 * 0.1**2) for crop in crops] == [True] * 4
 
 
 def test_a_new_third_step_starts_from_the_second_steps_refiner(tmp_path):

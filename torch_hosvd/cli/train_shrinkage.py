@@ -54,6 +54,9 @@ def command(
     rate: Annotated[
         float | None, options.amount("Scales the learning rates: 1 with --scratch, else 0.2.")
     ] = None,
+    start_share: Annotated[
+        float, options.amount("Write a mean of the tuned weights and this share of the first ones.")
+    ] = 0.0,
     noise: Annotated[Noise, typer.Option(help="The noise to train for.")] = Noise.ALL,
     pairs: Pairs = None,
     gauge: options.Gauge = None,
@@ -66,6 +69,8 @@ def command(
     """Train or tune LearnedHOSVD on a folder of clean images. Run it again to resume."""
     if scratch and start:
         raise typer.BadParameter("--scratch and --start exclude each other. Drop one.")
+    if start_share > 1 or (scratch and start_share):
+        raise typer.BadParameter("--start-share takes 0 to 1, and is not for --scratch.")
     check_output(output, overwrite)
 
     from torch_hosvd.folders.ranks import choose_device
@@ -117,12 +122,13 @@ def command(
                 report,
                 blotch_updates,
                 report_multiscale,
+                start_share,
             )
-        elif pairs or gauge or blotch_updates:
+        elif pairs or gauge or blotch_updates or start_share:
             raise ValueError(
-                "--blotch-updates, --pairs and --gauge need a network that reads the noise's map, but "
-                "the start file or the checkpoint is for white noise. Leave them out, or start from "
-                "other weights."
+                "--blotch-updates, --start-share, --pairs and --gauge need a network that reads "
+                "the noise's map, but the start file or the checkpoint is for white noise. Leave "
+                "them out, or start from other weights."
             )
         else:
             from torch_hosvd.legacy.training import shrinkage as first

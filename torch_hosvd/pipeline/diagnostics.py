@@ -18,6 +18,7 @@ from torch_hosvd.pipeline.frames import Frames, Report
 MOST_EXCESS, MOST_SHIFT = 1.5, 0.5  # in standard deviations of the noise
 MOST_LEFTOVER = 0.7
 EVEN = 0.4  # the least energy of a quiet block, against a usual one's, in a grain that is even
+LEAST_BLOCKS = 64  # a smaller image may well show nothing but one texture
 MOST_UNCERTAINTY = 0.32, 0.19  # where a visible change is slight, and where it is large
 VISIBLE = 0.01  # of an image's range: a smaller change, as a root mean square, does no harm
 CURE = (
@@ -142,7 +143,8 @@ def _residuals(x: Tensor, result: Tensor, noise: NoiseMap) -> list[Residual]:
         # Noise leaves no block much quieter than the usual one, while a scene has its smooth parts.
         blocks = ops.block_means(haar_energy(kept), 2 * CELL >> scale).flatten(1).sort(1).values
         quiet, usual = (blocks[:, blocks.shape[1] * tenths // 10] for tenths in (1, 6))
-        leftover.append((quiet > EVEN * usual) * quiet / (_mean(energy[:, :1]) + faint + 1e-20))
+        is_even = (quiet > EVEN * usual) & (blocks.shape[1] >= LEAST_BLOCKS)
+        leftover.append(is_even * quiet / (_mean(energy[:, :1]) + faint + 1e-20))
         removed, kept = (2 * ops.block_means(y, 2) for y in (removed, kept))
     most_excess, most_leftover = (torch.stack(y).amax(0).sqrt() for y in (excess, leftover))
     columns = (y.tolist() for y in (size, most_excess, shift, most_leftover))

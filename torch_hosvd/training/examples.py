@@ -8,8 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hosvd import ops
+from torch_hosvd import backends, ops
+from torch_hosvd.learned import splitting
 from torch_hosvd.learned.conditioning import Limits, condition, for_given_sigma
+from torch_hosvd.learned.network import Network
 from torch_hosvd.noise import outliers
 from torch_hosvd.noise.estimators import Estimator
 from torch_hosvd.noise.estimators.choice import estimate_with
@@ -23,6 +25,7 @@ from torch_hosvd.noise.simulation.fields import (
 )
 from torch_hosvd.noise.simulation.shots import GREY_LEVEL, Shots
 from torch_hosvd.papers.hosvd import HOSVD
+from torch_hosvd.tiling import Tile
 from torch_hosvd.training import mixture, scenes, stacks
 from torch_hosvd.training.mixture import Pair
 
@@ -32,6 +35,7 @@ LEAST_PAIR = 160  # a side of a real pair; the crops of one that is smaller than
 GRID = 32
 BATCH = {1: 4, 3: 3}  # crops in an update, by their channels
 REAL = 0.33  # the share of measured scenes that come from real pairs, if there are any
+LAST_RUN = 0.6  # of the scenes that take several runs, the share that teach the last one
 STACK_EVERY, STACK_CROP = 3, 40  # updates; pixels
 _SMOOTHER = HOSVD(group_size=8, search_radius=7, wiener=False)
 
@@ -92,8 +96,10 @@ class Source(NamedTuple):
         assert noise is not None
         return noise.select(range(len(x)))
 
-    def batches(self, count: int, noise: str, rng: Rng) -> list[tuple[Examples, ...]]:
-        """A grey and a colour batch for each of ``count`` updates."""
+    def batches(
+        self, count: int, noise: str, network: Network, rng: Rng
+    ) -> list[tuple[Examples, ...]]:
+        """A grey and a colour batch for each of ``count`` updates of a network."""
         shares, simulate = NOISES[noise]
         kinds = []
         for (channels, size), share in zip(BATCH.items(), shares, strict=True):
@@ -106,7 +112,7 @@ class Source(NamedTuple):
                     self.pairs, self.photos, self.side(SCENE), channels, REAL, rng
                 )
                 crops += with_measured_noise(
-                    real or simulate(self.photos, SCENE, channels, rng), self, rng
+                    real or simulate(self.photos, SCENE, channels, rng), self, network, rng
                 )
             order = rng.permutation(len(crops))[:wanted].reshape(count, size)
             kinds.append([_joined([crops[i] for i in row]) for row in order])
@@ -169,7 +175,7 @@ def _band_pass_errors(noise: Tensor, rng: Rng) -> Tensor:
     return 0.6 * band / band.std()
 
 
-def with_measured_noise(shots: Shots, source: Source, rng: Rng) -> list[Examples]:
+def with_measured_noise(shots: Shots, source: Source, network: Network, rng: Rng) -> list[Examples]:
     """The crops of a scene, with its noise as the estimator finds it; none, if it finds no noise."""
     if len(shots.clean) == 3 and rng.random() < 0.1:  # two channels, or one, beside empty ones
         kept = torch.tensor([1, rng.random() < 0.8, 0])[rng.permutation(3).tolist()].view(3, 1, 1)
@@ -182,8 +188,8 @@ def with_measured_noise(shots: Shots, source: Source, rng: Rng) -> list[Examples
     noisy, clean = (
         noise_map.colour.components(y) for y in (x, torch.where(x == raw, shots.clean, x))
     )
-    level, features, _ = condition(
-        x, noisy, noise_map.times(math.exp(rng.normal(0, 0.03))), Limits.of(x)
+    noisy, level, features = _one_run(
+        x, noisy, noise_map.times(math.exp(rng.normal(0, 0.03))), network, rng
     )
     metric = noise_map.colour.basis.mT * noise_map.colour.unit.view(1, 1, -1)
     crops, live = [], noise_map.noisy_components()
@@ -200,6 +206,24 @@ def with_measured_noise(shots: Shots, source: Source, rng: Rng) -> list[Examples
             crop._replace(floor=0.02 * variance + (0.3 * GREY_LEVEL) ** 2 * min(1, float(x.max())))
         )
     return crops
+
+
+@torch.no_grad()
+def _one_run(
+    x: Tensor, components: Tensor, noise: NoiseMap, network: Network, rng: Rng
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The input, level and features of a run. Noise with a direction takes several: one is drawn."""
+    runs, limits, tile = splitting.runs(noise), Limits.of(x), Tile.of_cells(x, GRID)
+    if len(runs) > 1 and rng.random() > LAST_RUN:
+        runs = runs[: rng.integers(1, len(runs))]
+    device, estimate = next(network.parameters()).device, None
+    for run in runs:
+        given = run.input(components, estimate, tile)
+        level, features, _ = condition(x, components, run.noise, limits)
+        if run is not runs[-1]:
+            noisy, *conditioning = (y.to(device) for y in (given, level, features))
+            estimate = network.first_step(noisy, backends.choose(noisy), *conditioning).to(x)
+    return given, level, features
 
 
 def stack(source: Source, rng: Rng) -> Examples:

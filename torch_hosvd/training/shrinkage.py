@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_hosvd import weights
 from torch_hosvd.learned import files
@@ -111,11 +111,13 @@ def train(
     report: Callable[[Status], None] = lambda status: None,
     multiscale_updates: int = 0,
     report_multiscale: Callable[[int], None] = lambda done: None,
+    start_share: float = 0.0,
 ) -> None:
     """Train on examples from ``source``, validate on the photos ``held_out`` and write ``output``.
 
     If an earlier run of the same recipe left its checkpoint beside ``output``, go on from there.
-    The multiscale steps are trained last, and start again if that is interrupted.
+    The multiscale steps are trained last, and start again if that is interrupted. The weights that
+    are written are a mean with those of the start file, which get ``start_share``.
     """
     checkpoint = checkpoint_of(output)
     identity = dataclasses.asdict(recipe) | {"start": recipe.start and recipe.start.name}
@@ -133,12 +135,14 @@ def train(
     totals = recipe.rule_updates, recipe.refiner_updates
     rounds = math.ceil(max(totals) / ROUND)
     validation = source._replace(photos=held_out, pairs=()).batches(
-        4, recipe.noise, np.random.default_rng(0)
+        4, recipe.noise, trainer.steps, np.random.default_rng(0)
     )
     for index in range(done, rounds):
         rng = np.random.default_rng([recipe.seed, index])
         rules, refiners = (n * (index + 1) // rounds - n * index // rounds for n in totals)
-        batches = source.batches(max(rules, math.ceil(refiners / 4)), recipe.noise, rng)
+        batches = source.batches(
+            max(rules, math.ceil(refiners / 4)), recipe.noise, trainer.steps, rng
+        )
         # The rates fall in a line to zero over the last two thirds.
         first, last = (recipe.rate * min(1, 1.5 * (1 - n / rounds)) for n in (index, index + 1))
         adapts = trainer.steps[0].plan.stacks and recipe.noise in ("all", "white")
@@ -152,8 +156,21 @@ def train(
         multiscale.train(
             trainer.steps, source, recipe.noise, multiscale_updates, recipe.seed, report_multiscale
         )
+    if start_share and recipe.start:
+        average(trainer.steps, files.load_network(recipe.start), start_share)
     files.save_network(output, trainer.steps, identity)
     checkpoint.unlink(missing_ok=True)
+
+
+def average(network: nn.Module, start: nn.Module, share: float) -> None:
+    """Move a tuned network's weights back towards those that it started from, where it has them.
+
+    The mean keeps most of what tuning gained, and of what it forgot (Wortsman et al., 2022).
+    """
+    first = start.state_dict()
+    for name, weight in network.state_dict().items():
+        if name in first:
+            weight.lerp_(first[name].to(weight), share)
 
 
 def starting_point(recipe: Recipe) -> Steps:
