@@ -40,6 +40,31 @@ def test_everything_but_pictures_passes_through(image):
     assert all(value is sample[key] for key, value in result.items())
 
 
+@pytest.mark.parametrize("label", [torch.tensor(3), torch.rand(1, 32, 32)], ids=["class", "map"])
+@pytest.mark.parametrize("key", ["image", "pixel_values", "x"])
+@pytest.mark.filterwarnings("error")
+def test_a_label_may_come_first(image, label, key):
+    result = Denoise(0.1)({"label": label, key: image})
+    assert result["label"] is label
+    assert torch.equal(result[key], Denoise(0.1)(image))
+
+
+@pytest.mark.filterwarnings("error")
+def test_plain_tensors_without_names_are_told_apart(image):
+    mask, expected = image[0].long(), Denoise(0.1)(image)
+    for sample, place in (((image, mask), 0), ((mask, image), 1), ((torch.tensor(1), image), 1)):
+        result = Denoise(0.1)(sample)
+        assert torch.equal(result[place], expected)
+        assert result[1 - place] is sample[1 - place]
+
+
+def test_it_says_what_it_leaves_out(image):
+    with pytest.warns(UserWarning, match="no image in a sample of: image ndarray"):
+        Denoise(0.1)({"image": image.numpy()})
+    with pytest.warns(UserWarning, match=r"leaves \['t2'\] as they are"):
+        Denoise(0.1)({"t1": image, "t2": image})
+
+
 def test_sigma_in_levels_is_refused():
     with pytest.raises(ValueError, match="25 / 255"):
         Denoise(25)

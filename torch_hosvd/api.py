@@ -16,8 +16,9 @@ from torch_hosvd.names import PRESETS
 from torch_hosvd.noise import NoiseModel
 from torch_hosvd.noise.estimators.flat_region import FlatRegion
 from torch_hosvd.noise.estimators.network import load_estimator
-from torch_hosvd.ops.checks import check_choice, check_positive, check_share
-from torch_hosvd.pipeline import streaming
+from torch_hosvd.ops import subclasses
+from torch_hosvd.ops.checks import check_choice, check_positive, check_reverse_mode, check_share
+from torch_hosvd.pipeline import labelled, streaming
 from torch_hosvd.pipeline.diagnostics import first_warnings
 from torch_hosvd.pipeline.frames import Input
 from torch_hosvd.pipeline.layout import Layout
@@ -60,6 +61,8 @@ def denoise(
             saturated, and floats may have any range. A masked array's masked values are left out.
             Complex values come back complex, and their sigma is that of each part.
             With ``axes``, it may have more dimensions, and may be a memory-mapped or zarr array.
+            A tensor subclass, such as MONAI's ``MetaTensor``, comes back with its attributes. So does an
+            xarray ``DataArray`` without ``axes``, which its dimensions' names then give.
         sigma: The standard deviation of white Gaussian noise, in the units of the data: 25 for
             ``uint8`` is 25 / 255 for floats in [0, 1]. A number, ``(B,)`` for one per image, or
             anything that broadcasts to the image. Left out, each image's noise is
@@ -102,7 +105,9 @@ def denoise(
         )
     if noise is not None and sigma is not None:
         raise ValueError("Both sigma and noise are given. Leave out one of them.")
-    _check_axes(image, axes, channel_axis)
+    original, sigma = image, labelled.aligned(subclasses.plain(sigma), image)
+    is_named = axes is None and labelled.is_labelled(image)
+    image, axes = _unwrapped(image, axes, channel_axis)
     device = image.device if isinstance(image, Tensor) else torch.device("cpu")
     pipeline = Pipeline(
         method=as_method(frozen(preset, device, weights)),
@@ -117,11 +122,11 @@ def denoise(
     with torch.no_grad(), reported_to(progress):
         if axes is None:
             if channel_axis is None:
-                warn_if_stack(image)
+                warn_if_stack(original)
             run = pipeline if out is None else Target.of(image, out).adapted(pipeline)
             result, reports = run(Input(image, sigma, channel_axis))
             if out is not None:
-                out[...], result = result, out
+                out[...] = result
             messages = [
                 f"Image {index}: " * (len(reports) > 1) + warning
                 for index, report in enumerate(reports)
@@ -136,10 +141,18 @@ def denoise(
             messages = first_warnings([r for reports in windows for r in reports], "Frame", 0)
     for message in messages:
         warnings.warn(message, stacklevel=2)
-    return result
+    if out is not None:
+        return out
+    return original.copy(data=result) if is_named else subclasses.like(original, result)  # type: ignore
 
 
-def _check_axes(image: Any, axes: str | None, channel_axis: int | None) -> None:
+def _unwrapped(image: Any, axes: str | None, channel_axis: int | None) -> tuple[Any, str | None]:
+    """The image without its tensor subclass, and its axes: those given, or those that it names."""
+    check_reverse_mode(*filter(torch.is_tensor, [image]))
+    if axes is None and labelled.is_labelled(image):
+        if channel_axis is not None:
+            raise ValueError("A DataArray's dimensions name its axes. Leave out channel_axis.")
+        return image, labelled.axes_of(image)
     if axes is not None and channel_axis is not None:
         raise ValueError("Both axes and channel_axis are given. Leave out channel_axis.")
     if axes is not None and not hasattr(image, "shape"):
@@ -149,6 +162,7 @@ def _check_axes(image: Any, axes: str | None, channel_axis: int | None) -> None:
         )
     if axes is None and hasattr(image, "chunks"):
         raise TypeError(f'Name the axes of this {type(image).__name__}, such as axes="ZYX".')
+    return subclasses.plain(image), axes
 
 
 def estimate_noise(
@@ -181,7 +195,7 @@ def estimate_noise(
         >>> model.kind, round(model.sigma)
         ('white', 20)
     """
-    _check_axes(image, axes, channel_axis)
+    image, axes = _unwrapped(image, axes, channel_axis)
     if gauge is not None and region is not None:
         raise ValueError(
             "Both gauge and region decide how the noise is measured. Leave out one of them."

@@ -18,6 +18,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_hosvd import ops, progress, threads
 from torch_hosvd.ops.checks import is_real_cpu
+from torch_hosvd.ops.derivatives import is_transformed
 from torch_hosvd.ops.devices import SOLVER_WORKSPACE, is_out_of_memory
 
 T = TypeVar("T")
@@ -227,7 +228,13 @@ def on_threads(job: Callable[[Tile], T], tiles: Sequence[Tile]) -> Iterator[tupl
 
 
 def recomputed(function: Callable[..., T], *arguments: object) -> T:
-    """Call ``function``, and again in the backward pass, which then holds one tile at a time."""
+    """Call ``function``, and again in the backward pass, which then holds one tile at a time.
+
+    ``torch.func`` does not allow that, and keeps all tiles.
+    """
+    allows_hooks = torch._C._autograd._saved_tensors_hooks_is_enabled  # type: ignore[attr-defined]
+    if is_transformed() or not allows_hooks():
+        return function(*arguments)
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 

@@ -143,11 +143,19 @@ def test_it_exports(denoiser, noisy):
     assert torch.equal(torch.export.load(file).module()(noisy, sigma), denoiser(noisy, sigma))
 
 
-def test_unsupported_derivatives_raise(denoiser, noisy):
-    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
-        denoiser(forward_ad.make_dual(noisy, noisy), 0.1)
-    with pytest.raises(NotImplementedError, match="vmap"):
-        torch.func.vmap(denoiser)(noisy)
+def test_forward_mode_raises(denoiser):
+    x = add_noise(photo(size=12))
+    with (
+        forward_ad.dual_level(),
+        pytest.raises(NotImplementedError, match=r"forward-mode.*portable"),
+    ):
+        denoiser(forward_ad.make_dual(x, x), 0.1)
+
+
+def test_torch_func_differentiates_the_layers_behind_it(denoiser):
+    x = add_noise(photo(size=12))
+    gradient = torch.func.grad(lambda weight: (denoiser(x, 0.1) * weight).sum())(torch.ones_like(x))
+    assert torch.equal(gradient, denoiser(x, 0.1))
 
 
 def test_it_runs_on_cuda_without_waiting_for_the_device(name, denoiser):

@@ -69,6 +69,17 @@ def test_gradients_are_finite_on_flat_saturated_and_padded_groups(kind, backend,
         assert tensor.grad.isfinite().all()
 
 
+@pytest.mark.parametrize("kind", ["joint", "learned"])
+def test_differentiating_a_gradient_includes_the_factors(kind):
+    denoiser, (x, _) = make(kind, basis_gradient=True), small_input(1)
+    direction, step = torch.randn_like(x), 1e-8
+    actual = torch.autograd.functional.jvp(lambda x: denoiser(x, 0.1), x, direction)[1]
+    expected = (denoiser(x + step * direction, 0.1) - denoiser(x - step * direction, 0.1)) / (
+        2 * step
+    )
+    torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-3)
+
+
 STALLS = pytest.mark.xfail(strict=True, reason="here the result hardly changes from 1.4 to 2 sigma")
 
 

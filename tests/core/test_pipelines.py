@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib import import_module
 
 import pytest
 import torch
@@ -64,6 +65,95 @@ def test_the_custom_op_is_registered_correctly():
     torch.library.opcheck(
         custom_op._denoise, (x, torch.full((1, 1, 1, 1), 0.1), [], "HOSVD(stride=4)")
     )
+
+
+def test_the_ops_stay_out_of_cuda_graphs():
+    for op in (torch.ops.torch_hosvd.denoise, torch.ops.torch_hosvd.denoise_backward):
+        assert torch.Tag.cudagraph_unsafe in op.default.tags
+
+
+@pytest.mark.parametrize("axes", ["BCYX", "TCYX"])
+@pytest.mark.parametrize("trained", [False, True])
+def test_a_replica_of_data_parallel_gives_the_same_results_and_gradients(
+    axes, trained, monkeypatch
+):
+    def broadcast(tensors, devices, detach=False):
+        return [[tensor.clone() for tensor in tensors]]
+
+    replication = import_module("torch.nn.parallel.replicate")
+    monkeypatch.setattr(replication, "_broadcast_coalesced_reshape", broadcast)
+    denoiser = LearnedHOSVD("fast").requires_grad_(trained)
+    x = add_noise(photo(size=16).expand(3, -1, -1, -1))
+    results = [f(x, 0.1, axes=axes) for f in (denoiser, *replication.replicate(denoiser, [0]))]
+    assert torch.equal(*results)
+    if trained:
+        leaves = list(denoiser.parameters())
+        torch.testing.assert_close(
+            *(torch.autograd.grad(y.square().sum(), leaves) for y in results)
+        )
+
+
+@pytest.mark.parametrize("backend", ["auto", "eigh"])
+def test_torch_func_gives_gradients_for_each_sample(backend):
+    model = nn.Sequential(LearnedHOSVD("fast", backend), nn.Conv2d(1, 2, 3))
+    x = add_noise(photo(size=16).expand(2, -1, -1, -1))
+
+    def loss(parameters, image):
+        return torch.func.functional_call(model, parameters, image).square().sum()
+
+    parameters = {name: value.detach() for name, value in model[1].named_parameters("1")}
+    actual = torch.func.vmap(torch.func.grad(loss), (None, 0))(parameters, x)
+    for image, gradient in zip(x, actual["1.weight"], strict=True):
+        (expected,) = torch.autograd.grad(model(image).square().sum(), model[1].weight)
+        torch.testing.assert_close(gradient, expected)
+
+
+def test_torch_func_differentiates_through_the_kernels_once():
+    denoiser, x = LearnedHOSVD("fast").requires_grad_(), add_noise(photo(size=16))
+    inputs = (
+        x.requires_grad_(),
+        torch.tensor(0.1, requires_grad=True),
+        dict(denoiser.named_parameters()),
+    )
+
+    def loss(x, sigma, parameters):
+        return torch.func.functional_call(denoiser, parameters, (x, sigma)).square().sum()
+
+    for_x, for_sigma, for_parameters = torch.func.grad(loss, (0, 1, 2))(*inputs)
+    expected = torch.autograd.grad(loss(*inputs), [*inputs[:2], *denoiser.parameters()])
+    torch.testing.assert_close((for_x, for_sigma, *for_parameters.values()), expected)
+    with pytest.raises(NotImplementedError, match="portable"):
+        torch.func.grad(torch.func.grad(loss, 1), 1)(*inputs)
+
+
+def test_five_dimensions_are_a_batch_of_volumes():
+    denoiser, x = LearnedHOSVD("fast"), add_noise(photo(size=16).expand(2, 1, 4, -1, -1))
+    sigma = torch.tensor([0.1, 0.05])
+    expected = [denoiser(volume, s, axes="CZYX") for volume, s in zip(x, sigma, strict=True)]
+    assert torch.equal(denoiser(x, sigma), torch.stack(expected))
+    torch.compiler.reset()
+    compiled = torch.compile(denoiser, fullgraph=True, backend="aot_eager")
+    assert torch.equal(compiled(x, 0.1)[0], expected[0])
+
+    model = nn.Sequential(nn.Conv3d(1, 1, 1), denoiser, nn.Conv3d(1, 2, 3))
+    model(x).square().sum().backward()
+    assert model[0].weight.grad.abs().sum() > 0
+
+
+def test_it_is_a_prior_for_volumes_in_deepinv():
+    import deepinv
+
+    clean = photo(1, 24).expand(1, 1, 6, -1, -1)
+    physics = deepinv.physics.Inpainting(clean.shape[1:], torch.rand(clean.shape) < 0.7)
+    measured = physics.A(add_noise(clean, 0.02))
+    solver = deepinv.optim.optim_builder(
+        "HQS",
+        prior=deepinv.optim.PnP(LearnedHOSVD("fast")),
+        data_fidelity=deepinv.optim.L2(),
+        params_algo={"stepsize": 10.0, "g_param": 0.2},
+        max_iter=5,
+    )
+    assert psnr(solver(measured, physics), clean) > psnr(measured, clean) + 6
 
 
 @pytest.mark.filterwarnings("ignore")

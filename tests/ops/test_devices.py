@@ -1,5 +1,6 @@
 """The torch path on devices that are not here, and under torch's global settings."""
 
+import sys
 import threading
 from types import SimpleNamespace
 
@@ -11,7 +12,17 @@ from torch.utils._pytree import tree_leaves
 
 import torch_hosvd
 from tests.helpers import add_noise, photo, psnr
-from torch_hosvd import HOSVD, Anscombe, HierarchicalPCA, NoiseModel, Whitened, ops, tiling
+from torch_hosvd import (
+    HOSVD,
+    Anscombe,
+    HierarchicalPCA,
+    NoiseModel,
+    Whitened,
+    backends,
+    ops,
+    tiling,
+)
+from torch_hosvd.cli import doctor, main
 from torch_hosvd.folders import ranks
 from torch_hosvd.learned import model
 from torch_hosvd.names import METHODS
@@ -109,6 +120,46 @@ def test_tf32_is_off_until_the_last_thread_is_done(settings):
     leave.set()
     thread.join()
     assert (between, settings.fp32_precision) == ("ieee", "tf32")
+
+
+@pytest.mark.parametrize("level", range(3))
+def test_tf32_settings_still_follow_their_parents_after_a_call(level):
+    x, backends = SimpleNamespace(is_cuda=True, device=torch.device("cpu")), torch.backends
+    owners = [backends, backends.cudnn, backends.cuda.matmul, backends.cudnn.conv]
+
+    def precisions():
+        return [owner.fp32_precision for owner in owners]
+
+    original = precisions()
+    owners[level].fp32_precision = "tf32"
+    try:
+        before = precisions()
+        with ops.full_precision(x):
+            assert precisions() == ["ieee"] * 4
+        assert precisions() == before
+    finally:
+        owners[level].fp32_precision = "none"
+    assert precisions() == original
+
+
+def test_rocm_takes_plain_torch_without_a_warning(monkeypatch, capsys, recwarn):
+    x = SimpleNamespace(is_cpu=False, is_cuda=True, is_mps=False, device=torch.device("cuda", 0))
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    monkeypatch.setattr(torch.version, "cuda", None)
+    monkeypatch.setitem(sys.modules, "cuda.bindings", None)
+    assert backends.fastest(x) == "eigh"
+    with pytest.raises(RuntimeError, match="built for ROCm"):
+        backends.choose(x, "cuda")
+
+    gpu = SimpleNamespace(name="Radeon", total_memory=2**34)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda index: gpu)
+    monkeypatch.setattr(doctor, "_automatic", lambda device, size: [f"timed {device}"])
+    monkeypatch.setattr(doctor, "_opencl", lambda size: [])
+    assert main(["doctor"]) == 0
+    report = "".join(capsys.readouterr())
+    assert "Radeon, 16.0 GB, ROCm 7.0\n  timed cuda:0" in report
+    assert not [warning for warning in recwarn if "kernels" in str(warning.message)]
 
 
 def test_every_product_on_a_gpu_runs_without_tf32(settings, monkeypatch):

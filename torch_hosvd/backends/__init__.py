@@ -5,7 +5,7 @@ Those with kernels are imported only when chosen, as they load numba, cuda.bindi
 
 import os
 
-from torch import Tensor
+from torch import Tensor, version
 from torch._subclasses import FakeTensor
 
 from torch_hosvd.backends.torch import SvdBackend, TorchBackend
@@ -40,6 +40,11 @@ def choose(
             f'input is on {x.device}. Move it, or use backend="auto".'
         )
     if name == "cuda":
+        if version.hip:
+            raise RuntimeError(
+                'backend="cuda" needs an NVIDIA GPU, but this torch is built for ROCm. '
+                'Use backend="auto", or backend="opencl" on CPU tensors.'
+            )
         from torch_hosvd.backends.gpu import cuda
 
         return cuda.CudaBackend(*flags, device=cuda.device(x.device.index))
@@ -58,7 +63,7 @@ def fastest(x: Tensor) -> str:
     check_choice(SWITCH, switch, ("0", "1", "opencl"))
     if is_real_cpu(x):
         return "opencl" if switch == "opencl" else "fused"
-    if switch == "0" or not _is_real_cuda(x):
+    if switch == "0" or version.hip or not _is_real_cuda(x):
         return "eigh"
     from torch_hosvd.backends.gpu import trial
 

@@ -53,11 +53,12 @@ def _device_checks() -> Iterator[tuple[str, Callable[[int], Iterator[str]]]]:
 
     yield "cpu", _cpu
     for index in range(torch.cuda.device_count()):
-        yield f"cuda:{index}", partial(_cuda, index)
+        yield f"cuda:{index}", partial(_rocm if torch.version.hip else _cuda, index)
     if not torch.cuda.device_count():
-        why = (
-            f"CUDA {torch.version.cuda} finds no GPU" if torch.version.cuda else "not in this torch"
+        name, version = (
+            ("ROCm", torch.version.hip) if torch.version.hip else ("CUDA", torch.version.cuda)
         )
+        why = f"{name} {version} finds no GPU" if version else "not in this torch"
         yield "cuda", lambda _: iter([f"none: {why}"])
     if torch.mps.device_count():
         yield "mps", partial(_automatic, "mps")
@@ -83,6 +84,14 @@ def _cuda(index: int, size: int) -> Iterator[str]:
     yield f"kernels: {(verdict := trial.of_cuda(index))}"
     yield from _automatic(device, size)
     _require(verdict.agrees)
+
+
+def _rocm(index: int, size: int) -> Iterator[str]:
+    import torch
+
+    gpu = torch.cuda.get_device_properties(index)
+    yield f"{gpu.name}, {gpu.total_memory / 2**30:.1f} GB, ROCm {torch.version.hip}"
+    yield from _automatic(f"cuda:{index}", size)
 
 
 def _opencl(size: int) -> Iterator[str]:

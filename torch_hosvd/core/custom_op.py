@@ -6,7 +6,6 @@ can rebuild it. Its backward pass runs the denoiser again, under autograd.
 """
 
 import ast
-import copy
 import functools
 from importlib import import_module
 from typing import Any
@@ -14,7 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_hosvd.core import opaque
+from torch_hosvd.ops import subclasses
+
 PLAIN = (bool, int, float, str, tuple)
+TAGS = (torch.Tag.cudagraph_unsafe,)  # the ops wait for the device, which a CUDA graph cannot
 
 
 def call(denoiser: Any, x: Tensor, sigma: Tensor | None) -> Tensor:
@@ -22,7 +25,7 @@ def call(denoiser: Any, x: Tensor, sigma: Tensor | None) -> Tensor:
     recipe = _recipe(denoiser)
     if recipe is None:  # it holds someone else's object
         return torch.compiler.disable(denoiser._eager)(x, sigma)
-    return _denoise(x, sigma, [*denoiser.parameters(), *denoiser.buffers()], recipe)
+    return _denoise(x, sigma, opaque.state_of(denoiser), recipe)
 
 
 def _recipe(value: Any) -> str | None:
@@ -54,17 +57,16 @@ def _build(recipe: str) -> Any:
 def _rebuild(recipe: str, state: list[Tensor]) -> Any:
     """The recipe's denoiser, holding ``state`` in place of its own tensors."""
     template: nn.Module = _build(recipe)
-    tensors = [*template.parameters(), *template.buffers()]
-    return copy.deepcopy(template, {id(old): new for old, new in zip(tensors, state, strict=True)})
+    return opaque.holding(template, opaque.state_of(template), state)
 
 
-@torch.library.custom_op("torch_hosvd::denoise", mutates_args=())
+@torch.library.custom_op("torch_hosvd::denoise", mutates_args=(), tags=TAGS)
 def _denoise(x: Tensor, sigma: Tensor | None, state: list[Tensor], recipe: str) -> Tensor:
     with torch.no_grad():
-        return _rebuild(recipe, state)._eager(x, sigma).contiguous()
+        return _rebuild(recipe, state)._eager(*map(subclasses.plain, (x, sigma))).contiguous()
 
 
-@torch.library.custom_op("torch_hosvd::denoise_backward", mutates_args=())
+@torch.library.custom_op("torch_hosvd::denoise_backward", mutates_args=(), tags=TAGS)
 def _gradients(
     grad: Tensor,
     x: Tensor,
@@ -73,19 +75,15 @@ def _gradients(
     recipe: str,
     wanted: list[bool],
 ) -> list[Tensor]:
+    def run(x: Tensor, sigma: Tensor | None, *state: Tensor) -> tuple[Tensor]:
+        return (_rebuild(recipe, list(state))._eager(x, sigma),)
+
     keys = torch._C.DispatchKey  # the dispatcher has switched autograd off around this op
     with (
         torch._C._SetExcludeDispatchKeyGuard(keys.AutogradFunctionality, False),
         torch._C._SetExcludeDispatchKeyGuard(keys.ADInplaceOrView, False),
-        torch.enable_grad(),
     ):
-        inputs = [
-            None if tensor is None else tensor.detach().requires_grad_(needed)
-            for tensor, needed in zip((x, sigma, *state), wanted, strict=True)
-        ]
-        result = _rebuild(recipe, inputs[2:])._eager(*inputs[:2])  # type: ignore[arg-type]
-        leaves = [t for t in inputs if t is not None and t.requires_grad]
-        gradients = torch.autograd.grad(result, leaves, grad, materialize_grads=True)
+        gradients = opaque.gradients(run, wanted, *map(subclasses.plain, (grad, x, sigma)), *state)
     return [tensor.clone(memory_format=torch.contiguous_format) for tensor in gradients]
 
 

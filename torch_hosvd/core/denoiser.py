@@ -4,15 +4,17 @@ import copy
 import functools
 import inspect
 import itertools
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_hosvd import backends, ops
-from torch_hosvd.core import custom_op
+from torch_hosvd.core import custom_op, opaque
 from torch_hosvd.names import BACKENDS
 from torch_hosvd.noise.estimate import NoiseEstimate
+from torch_hosvd.ops import subclasses
 from torch_hosvd.ops.checks import (
     as_batch,
     as_mask,
@@ -20,13 +22,14 @@ from torch_hosvd.ops.checks import (
     as_values,
     check_choice,
     check_floating,
-    check_reverse_mode,
 )
+from torch_hosvd.ops.derivatives import is_transformed
 from torch_hosvd.pipeline import streaming
 from torch_hosvd.pipeline.frames import Frames, Input
 from torch_hosvd.pipeline.layout import Layout
 from torch_hosvd.pipeline.sensor import Sensor
 from torch_hosvd.pipeline.steps import Method, Pipeline
+from torch_hosvd.pipeline.transforms.conversion import warn_if_medical_volume
 
 # Data over a round sigma often falls midway between two float32 values. The last bit of a float64
 # quotient, which follows the data's range, would then decide, and bfloat16 magnifies the difference.
@@ -74,10 +77,11 @@ class Denoiser(nn.Module):
         destripe: bool = False,
         rician: bool = False,
     ) -> Tensor:
-        """Denoise floating or complex ``(B, C, H, W)`` or ``(C, H, W)``, keeping shape, dtype and device.
+        """Denoise floating or complex images, keeping their shape, dtype, device and class.
 
         Args:
-            x: The images, in any range. They are never changed.
+            x: ``(B, C, H, W)``, ``(C, H, W)``, or a batch of volumes ``(B, C, D, H, W)``, in any
+                range. It is never changed.
             sigma: The noise's standard deviation, in the units of ``x``: a number, ``(B,)`` for one
                 per image, or a tensor that broadcasts to ``x``. Left out, the noise is measured in
                 each image, as by :func:`estimate_noise`. Where it is zero, ``x`` comes back unchanged.
@@ -97,32 +101,42 @@ class Denoiser(nn.Module):
                     "A call with complex values, axes, mask, cfa, despeckle, destripe or rician "
                     "cannot be traced or exported. Make it outside of the exported program."
                 )
-            streamed = torch.compiler.disable(self._streamed)
             sensor = Sensor(cfa=cfa, despeckle=despeckle, destripe=destripe, rician=rician)
-            return streamed(x, sigma, axes, mask, sensor)
-        batch = as_batch(x)
-        noise = None if sigma is None else as_sigma(sigma, batch)
-        check_reverse_mode(batch, batch if noise is None else noise, *self.parameters())
+            streamed = functools.partial(Denoiser._streamed, axes=axes, sensor=sensor)
+            return torch.compiler.disable(self._call)(streamed, x, sigma, mask)
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
-            result = custom_op.call(self, batch, noise)
-        else:
-            result = self._eager(batch, noise)
-        return result if x.ndim == 4 else result.squeeze(0)
+            if not is_transformed(x):
+                result = custom_op.call(self, *_as_batch(x, sigma))
+                return result.squeeze(0) if x.ndim == 3 else result
+            return torch.compiler.disable(self._call)(Denoiser._eager, x, sigma)
+        warn_if_medical_volume(x)
+        return self._call(Denoiser._eager, x, sigma)
 
-    def _eager(self, x: Tensor, sigma: Tensor | None) -> Tensor:
-        """Run the pipeline on ``(B, C, H, W)``. Tracers see this as one op."""
-        frames = Frames(x, None if sigma is None else NoiseEstimate(sigma))
-        return Pipeline(method=self._method()).run(frames).image
+    def _call(self, method: Callable[..., Tensor], x: Tensor, sigma: Any, *others: Any) -> Tensor:
+        """Run :meth:`_eager` or :meth:`_streamed` on ordinary tensors, whatever the caller's are."""
+        inputs = [subclasses.plain(value) for value in (x, sigma, *others)]
+        if not is_transformed(*filter(torch.is_tensor, inputs), *self.parameters()):
+            return subclasses.like(x, method(self, *inputs))
+        inputs[1] = None if sigma is None else as_values(inputs[1], x)
+        return opaque.call(self, method, *inputs)
+
+    def _eager(self, x: Tensor, sigma: Any) -> Tensor:
+        """Run the pipeline on images or on volumes. Tracers see this as one op."""
+        if x.ndim == 5:
+            return self._streamed(x, sigma, None, None, Sensor())
+        batch, noise = _as_batch(x, sigma)
+        frames = Frames(batch, None if noise is None else NoiseEstimate(noise))
+        result = Pipeline(method=self._method()).run(frames).image
+        return result.squeeze(0) if x.ndim == 3 else result
 
     def _streamed(
-        self, x: Tensor, sigma: Any, axes: str | None, mask: Tensor | None, sensor: Sensor
+        self, x: Tensor, sigma: Any, mask: Tensor | None, axes: str | None, sensor: Sensor
     ) -> Tensor:
         """Run the pipeline on each window of frames, as ``denoise()`` does."""
         if axes is None:
-            sigma = None if sigma is None else as_sigma(sigma, as_batch(x))
-            return self._streamed(as_batch(x), sigma, "BCYX", mask, sensor).view(x.shape)
+            axes = "BCZYX" if x.ndim == 5 else "BCYX"
+            return self._streamed(*_as_batch(x, sigma), mask, axes, sensor).view(x.shape)
         layout, sigma = Layout.of(x, axes), None if sigma is None else as_values(sigma, x)
-        check_reverse_mode(x, x if sigma is None else sigma, *self.parameters())
         if mask is not None:
             mask = layout.aligned("mask", as_mask(mask, x)).expand(x.shape)
         result = torch.empty_like(x, memory_format=torch.contiguous_format)
@@ -207,7 +221,7 @@ class Denoiser(nn.Module):
                 f"{type(self).__name__} needs one sigma per image or channel, but sigma has shape "
                 f"{tuple(sigma.shape)}. Pass its mean, or use LearnedHOSVD or HOSVD."
             )
-        wide = sigma.dtype if sigma.is_mps else torch.float64  # hides the order of the sum
+        wide = ops.widest_dtype(sigma)  # hides the order of the sum
         scale = sigma.mean((2, 3), keepdim=True, dtype=wide).to(sigma.dtype)
         noisy_channels = (scale > 0).sum(1, keepdim=True).clamp_min(1)
         level = (sigma / torch.where(scale > 0, scale, 1)).sum(1, keepdim=True) / noisy_channels
@@ -260,7 +274,7 @@ class StagedDenoiser(Denoiser):
         self, x: Tensor, other: Tensor | None = None, stack_axis: str = ""
     ) -> backends.Backend:
         """The back end for ``x``, given what else the result depends on."""
-        tensors = itertools.chain((x, other), self.parameters())
+        tensors = itertools.chain((x, other), ops.parameters_of(self))
         needed = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
         return backends.choose(
             x,
@@ -274,6 +288,16 @@ class StagedDenoiser(Denoiser):
         if self._engine(x, sigma).compiled:
             return torch.float32
         return super()._working_dtype(x, sigma)
+
+
+def _as_batch(x: Tensor, sigma: Any) -> tuple[Tensor, Tensor | None]:
+    """A batch of images or of volumes, and its sigma as a tensor."""
+    if x.ndim == 5:
+        if isinstance(sigma, float):  # torch.compile would start anew for each value in a tensor
+            return x, as_sigma(sigma, x).unsqueeze(1)
+        return x, None if sigma is None else as_values(sigma, x)
+    batch = as_batch(x)
+    return batch, None if sigma is None else as_sigma(sigma, batch)
 
 
 def as_method(denoiser: Denoiser) -> Method:

@@ -89,9 +89,7 @@ class Step(nn.Module):
     ) -> Tensor:
         """The result of the step's stage."""
         plan, rule = self.plan, self.rule
-        if plan.stacks and (
-            backend.stack_axis or backend.needs_gradient
-        ):  # every parameter gets one
+        if plan.stacks and (backend.stack_axis or backend.needs_gradient):
             rule = rule.moved(self.stack_offsets, float(bool(backend.stack_axis)))
         grouping = Nearest(plan.group_size, plan.radius, channels=plan.matched_channels)
         stage = Stage(plan.patch_size, plan.stride, grouping, rule, plan.shift, pedestal=0.0)
@@ -131,13 +129,17 @@ class Step(nn.Module):
             few = range(0, len(noisy), 2 * step)
             runs = (range(first, min(first + few.step, len(noisy))) for first in few)
             result = torch.cat([self.fusion(noisy, result, level, run, backend) for run in runs])
-        elif self.plan.stacks and backend.needs_gradient:  # so that every parameter gets one
-            result = result + 0 * sum(weight.sum() for weight in self.fusion.parameters())
+        elif self.plan.stacks and backend.needs_gradient:
+            result = ops.depending_on(result, ops.parameters_of(self.fusion))
         return result, FeatureMaps(*new)
 
 
 class Steps(nn.ModuleList, network.Network):
-    """The architecture ``"v2"``: each step hands its result and its refiner's features to the next."""
+    """The architecture ``"v2"``: each step hands its result and its refiner's features to the next.
+
+    If a gradient is needed, the parameters that a call has no use for take part with a factor of zero,
+    as ``DistributedDataParallel`` wants a gradient for each.
+    """
 
     if TYPE_CHECKING:
 
@@ -185,10 +187,9 @@ class Steps(nn.ModuleList, network.Network):
 
         results = tiling.in_turn(job, parts(noisy, bool(backend.stack_axis)))
         result = tiling.stitch(results, torch.empty_like(noisy))
-        if backend.needs_gradient:  # so that every parameter gets one
-            result = result + 0 * sum(
-                p.sum() for s in self.multiscale_steps for p in s.parameters()
-            )
+        if backend.needs_gradient:
+            unused = (p for step in self.multiscale_steps for p in ops.parameters_of(step))
+            result = ops.depending_on(result, unused)
         return result
 
     def _part(
@@ -198,7 +199,7 @@ class Steps(nn.ModuleList, network.Network):
         noisy = in_whole_cells(noisy, CELL)
         if level is not None:
             level = in_whole_cells(level, CELL).clamp_min(conditioning.LEAST_LEVEL)
-        if features is None and backend.needs_gradient:  # so that every parameter gets a gradient
+        if features is None and backend.needs_gradient:
             features = conditioning.for_given_sigma(noisy)
         elif features is not None:
             features = in_whole_cells(features.flatten(1, 2), CELL // FEATURE_CELL)

@@ -13,7 +13,16 @@ from torch_hosvd.ops.decomposition import (
     unfold,
     unit_gram,
 )
-from torch_hosvd.ops.devices import eigh, for_solver, full_precision, precise, product, send
+from torch_hosvd.ops.derivatives import depending_on, parameters_of
+from torch_hosvd.ops.devices import (
+    eigh,
+    for_solver,
+    full_precision,
+    precise,
+    product,
+    send,
+    widest_dtype,
+)
 from torch_hosvd.ops.interpolation import ramp, upsampled
 from torch_hosvd.ops.matching import Groups, WindowSearch, match, match_windows
 from torch_hosvd.ops.means import block_means, box, halved

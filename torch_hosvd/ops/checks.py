@@ -8,7 +8,8 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
-from torch.autograd import forward_ad
+
+from torch_hosvd.ops.derivatives import is_transformed
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
@@ -145,11 +146,10 @@ def _sigma_dtype(x: Tensor) -> torch.dtype:
 
 def check_reverse_mode(*tensors: Tensor) -> None:
     """Refuse the kinds of derivative that would fail obscurely, or come out as zeros."""
-    dual = any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
-    if dual or torch._C._are_functorch_transforms_active():
+    if is_transformed(*tensors):
         raise NotImplementedError(
-            "Denoisers support neither forward-mode derivatives nor torch.func transforms (vmap, "
-            "grad, jvp). Pass a batch, and use backward() or torch.autograd.grad."
+            "This function supports neither forward-mode derivatives nor torch.func transforms (vmap, "
+            "grad, jvp). Call it before them, or use a module such as LearnedHOSVD."
         )
 
 

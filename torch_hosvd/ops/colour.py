@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_hosvd.ops.decomposition import eigh_factor, with_gradient
+from torch_hosvd.ops.devices import widest_dtype
 
 
 def rotate_channels(x: Tensor, basis: Tensor) -> Tensor:
@@ -50,7 +51,7 @@ def principal_basis(x: Tensor, *, lag: int = 0) -> Tensor:
         return x.new_ones(batch, 1, 1)
     step = max(1, math.isqrt(height * width // 65536))  # 256² samples determine a small covariance
     # In float64, so that the order of the sums, which depends on the thread count, has no effect.
-    dtype = x.dtype if x.is_mps else torch.float64
+    dtype = widest_dtype(x)
 
     def sample(top: int, left: int, bottom: int, right: int) -> Tensor:
         part = x.narrow(2, top, height - top - bottom).narrow(3, left, width - left - right)

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from torch_hosvd.ops.derivatives import is_differentiated
 from torch_hosvd.ops.devices import eigh, for_solver, full_precision, product
 
 # Takes unfoldings (*batch, I, J) and an optional row mask (*batch, I) to factors (*batch, I, I).
@@ -138,7 +138,7 @@ def _factor(unfolding: Tensor, mask: Tensor | None, solver: Solver) -> Tensor:
 
 def with_gradient(factor: Tensor, unfolding: Tensor) -> Tensor:
     """Make a factor differentiable in the unfolding that it was taken from."""
-    if not unfolding.requires_grad:
+    if not is_differentiated(unfolding):
         return factor
     return _Eigenvectors.apply(unit_gram(unfolding), factor)
 
@@ -149,19 +149,29 @@ class _Eigenvectors(torch.autograd.Function):
     Flat and padded groups have gaps of zero, where torch's own backward pass gives NaN.
     """
 
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(gram: Tensor, vectors: Tensor) -> Tensor:
         return vectors.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
+        ctx.save_for_backward(inputs[0], output)  # through which higher derivatives come back here
+        ctx.save_for_forward(inputs[0], output)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         gram, vectors = ctx.saved_tensors
-        values = (vectors * (gram @ vectors)).sum(-2)
-        gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
-        inverse = gaps / (gaps.square() + torch.finfo(gaps.dtype).eps ** 1.5)
-        return vectors @ (inverse * (vectors.mT @ grad)) @ vectors.mT, None
+        return vectors @ (_inverse_gaps(gram, vectors) * (vectors.mT @ grad)) @ vectors.mT, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: Tensor) -> Tensor:  # type: ignore[override]
+        gram, vectors = ctx.saved_tensors
+        return vectors @ (_inverse_gaps(gram, vectors) * (vectors.mT @ tangent @ vectors))
+
+
+def _inverse_gaps(gram: Tensor, vectors: Tensor) -> Tensor:
+    values = (vectors * (gram @ vectors)).sum(-2)
+    gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+    return gaps / (gaps.square() + torch.finfo(gaps.dtype).eps ** 1.5)

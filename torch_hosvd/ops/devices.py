@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,22 +58,32 @@ def full_precision(x: Tensor) -> Iterator[None]:
 
 
 class _NoTf32:
-    """The setting belongs to the whole process, so the last thread to leave puts it back."""
+    """The settings belong to the whole process, so the last thread to leave puts them back.
+
+    One that is inherited reads as its parent's value, and writing that back would cut it off from the
+    parent. So they are changed from the top down, and those that follow by themselves are left alone.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._was_on = threading.Lock(), 0, False
+        self._lock, self._users = threading.Lock(), 0
+        self._changed: list[tuple[Any, str]] = []
 
     def __enter__(self) -> None:
+        backends: Any = torch.backends
         with self._lock:
             self._users += 1
-            if torch.backends.cuda.matmul.fp32_precision == "tf32":
-                torch.backends.cuda.matmul.fp32_precision, self._was_on = "ieee", True
+            # The setting of backends.cudnn is the parent of all those for CUDA.
+            for owner in (backends, backends.cudnn, backends.cuda.matmul, backends.cudnn.conv):
+                if owner.fp32_precision != "ieee":
+                    self._changed.append((owner, owner.fp32_precision))
+                    owner.fp32_precision = "ieee"
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
-            if self._was_on and not self._users:
-                torch.backends.cuda.matmul.fp32_precision, self._was_on = "tf32", False
+            while self._changed and not self._users:
+                owner, precision = self._changed.pop()
+                owner.fp32_precision = precision
 
 
 _NO_TF32 = _NoTf32()
@@ -81,3 +92,8 @@ _NO_TF32 = _NoTf32()
 def precise(x: Tensor) -> Tensor:
     """In float64 on the CPU, so that the thread count, which orders a sum, has no effect."""
     return x.double() if x.is_cpu and not x.requires_grad else x
+
+
+def widest_dtype(x: Tensor) -> torch.dtype:
+    """float64, unless ``x`` is on MPS or is being exported, for a runtime that may lack it too."""
+    return x.dtype if x.is_mps or torch.compiler.is_exporting() else torch.float64

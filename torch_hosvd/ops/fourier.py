@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd.ops.devices import precise
+from torch_hosvd.ops.patches import mirror
 
 
 def block_centres(start: int, length: int, side: int) -> range:
@@ -26,19 +27,16 @@ def filter_blocks(x: Tensor, gains: Tensor, corner: tuple[int, int] = (0, 0)) ->
     """
     side, size = gains.shape[-2], x.shape[2:]
     dtype, hop, x = x.dtype, side // 2, precise(x)
-    margins = [hop + start % hop for start in corner]
-    for dim, margin in zip((2, 3), margins, strict=True):
-        index = (torch.arange(hop * (gains.shape[dim] + 1), device=x.device) - margin) % (
-            2 * x.shape[dim]
-        )
-        x = x.index_select(dim, torch.minimum(index, 2 * x.shape[dim] - 1 - index))
+    top, left = (hop + start % hop for start in corner)
+    height, width = (hop * (blocks + 1) for blocks in gains.shape[2:4])
+    x = mirror(x, top, height - top - size[0], left, width - left - size[1], symmetric=True)
     taper = ((torch.arange(side, dtype=x.dtype, device=x.device) + 0.5) * (math.pi / side)).sin()
     window = taper * taper.unsqueeze(1)  # applied twice, and the squares of neighbours sum to 1
     spectra = torch.fft.rfft2(x.unfold(2, side, hop).unfold(3, side, hop) * window)
     blocks = torch.fft.irfft2(spectra * gains, (side, side)) * window
-    top, bottom = blocks.chunk(2, 4)
-    blocks = F.pad(top, (0,) * 6 + (0, 1)) + F.pad(bottom, (0,) * 6 + (1, 0))
-    left, right = blocks.chunk(2, 5)
-    blocks = F.pad(left, (0,) * 4 + (0, 1)) + F.pad(right, (0,) * 4 + (1, 0))
+    upper, lower = blocks.chunk(2, 4)
+    blocks = F.pad(upper, (0,) * 6 + (0, 1)) + F.pad(lower, (0,) * 6 + (1, 0))
+    first, second = blocks.chunk(2, 5)
+    blocks = F.pad(first, (0,) * 4 + (0, 1)) + F.pad(second, (0,) * 4 + (1, 0))
     x = blocks.transpose(3, 4).flatten(4).flatten(2, 3)
-    return x.narrow(2, margins[0], size[0]).narrow(3, margins[1], size[1]).to(dtype)
+    return x.narrow(2, top, size[0]).narrow(3, left, size[1]).to(dtype)

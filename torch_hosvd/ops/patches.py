@@ -73,8 +73,12 @@ def coverage(weights: Tensor, positions: Tensor, window: Tensor, shape: torch.Si
     return F.fold(spread, (height, width), len(window))
 
 
-def mirror(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
+def mirror(
+    x: Tensor, top: int, bottom: int, left: int, right: int, *, symmetric: bool = False
+) -> Tensor:
     """Pad ``(B, C, H, W)`` with its mirror images, however small it is.
+
+    If ``symmetric``, they repeat the pixels at the edge, as in ``numpy.pad``.
 
     Example:
         >>> mirror(torch.arange(3).view(1, 1, 1, 3), 0, 0, 1, 4).flatten()
@@ -82,9 +86,9 @@ def mirror(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
     """
     for dim, before, after in ((2, top, bottom), (3, left, right)):
         if before or after:
-            period = max(2 * x.shape[dim] - 2, 1)
+            period = 2 * x.shape[dim] if symmetric else max(2 * x.shape[dim] - 2, 1)
             index = torch.arange(-before, x.shape[dim] + after, device=x.device).remainder(period)
-            x = x.index_select(dim, torch.minimum(index, period - index))
+            x = x.index_select(dim, torch.minimum(index, period - symmetric - index))
     return x
 
 

@@ -213,7 +213,7 @@ def _sigma_of_255(plane: Tensor) -> float:
 
 def _remaining_noise(removed: Tensor, level: Tensor | None) -> Tensor:
     """The noise that remains, as a share of what there was, judging by what has been removed."""
-    wide = removed.dtype if removed.is_mps else torch.float64  # hides the order of the sum
+    wide = ops.widest_dtype(removed)  # hides the order of the sum
     total = 1.0 if level is None else level.square().mean(dtype=wide).clamp_min(1e-6)
     share = 1 - removed.square().mean(dtype=wide) / total
     return share.abs().clamp_min(1e-4).sqrt().to(removed.dtype)

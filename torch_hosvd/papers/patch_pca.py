@@ -94,7 +94,10 @@ class _PatchPCA(Denoiser):
         n = self.patch_size**2
         grid = [len(ops.reference_grid(length, side, stride)) for length in x.shape[2:]]
         device = x.device if self._planes_in_budget(x, stride) else torch.device("cpu")
-        tables = [x.new_empty(len(x), *grid, n, m, dtype=_wide(x), device=device) for m in (1, n)]
+        tables = [
+            x.new_empty(len(x), *grid, n, m, dtype=ops.widest_dtype(x), device=device)
+            for m in (1, n)
+        ]
         for tile in small_tiles(Tile.of_patches(x, side, stride), floats, x):
             moments = _moments(F.unfold(references(tile, tile.crop(x)), self.patch_size))
             for table, moment in zip(tables, moments, strict=True):
@@ -228,15 +231,11 @@ def _windows(tile: Tile, stride: int) -> tuple[slice, ...]:
     return tuple(slice(-(-starts[0] // step), -(-starts[-1] // step) + 1) for starts, step in axes)
 
 
-def _wide(x: Tensor) -> torch.dtype:
-    return x.dtype if x.is_mps else torch.float64
-
-
 def _moments(patches: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the covariance of ``(..., n, count)`` patches."""
     mean = patches.mean(-1, keepdim=True)
     centred = patches - mean
-    return mean, (centred @ centred.mT).to(_wide(patches)) / patches.shape[-1]
+    return mean, (centred @ centred.mT).to(ops.widest_dtype(patches)) / patches.shape[-1]
 
 
 def _merge(mean: Tensor, covariance: Tensor, span: int) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_hosvd import ops
 from torch_hosvd.core.denoiser import Denoiser
 from torch_hosvd.ops.checks import check_integer, check_positive
 from torch_hosvd.ops.windows import neighbours, trim
@@ -100,7 +101,7 @@ def _steering(down: Tensor, across: Tensor) -> tuple[Tensor, ...]:
 def _fit(x: Tensor, weights: Tensor) -> list[Tensor]:
     """The values and the two slopes of weighted quadratic fits, for ``(B, 1, n, n, h, w)`` weights."""
     radius, dtype = weights.shape[2] // 2, x.dtype
-    x = x if x.is_mps else x.double()  # thin kernels make the systems nearly singular
+    x = x.to(ops.widest_dtype(x))  # thin kernels make the systems nearly singular
     weights, centre = weights.to(x.dtype), trim(x, radius)
     dy, dx = (d.flatten() for d in _offsets(radius, x))
     terms = torch.stack([torch.ones_like(dy), dy, dx, dy * dy, dy * dx, dx * dx])  # (6, n²)

@@ -58,9 +58,13 @@ class LearnedRule(nn.Module, Rule):
     def moved(self, offsets: "LearnedRule", share: float) -> "LearnedRule":
         """The rule whose parameters are these plus ``share`` times another's, with gradients to both."""
         moved = copy.copy(self)
+        # A replica of nn.DataParallel holds its parameters as attributes.
+        tensors = {k: v for k, v in (vars(self) | self._parameters).items() if torch.is_tensor(v)}
+        for name in (*tensors, "_is_replica"):
+            vars(moved).pop(name, None)
         moved._parameters = {
-            name: parameter.add(getattr(offsets, name), alpha=share)  # type: ignore[misc]
-            for name, parameter in self.named_parameters()
+            name: tensor.add(getattr(offsets, name), alpha=share)  # type: ignore[misc]
+            for name, tensor in tensors.items()
         }
         return moved
 

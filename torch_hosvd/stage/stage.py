@@ -93,7 +93,7 @@ class Stage:
         sweep = Sweep(whole, self._groups_in_budget(noisy), grouping, settings, conditioning)
         if not (backend.needs_gradient and (adjoint := backend.adjoint(settings))):
             return tiling.aggregate(sweep.run(backend, noisy, pilot, level), noisy)
-        parameters = rule.parameters() if isinstance(rule, nn.Module) else ()
+        parameters = ops.parameters_of(rule) if isinstance(rule, nn.Module) else ()
         tensors = (noisy, pilot, level, *adjoint.parameters, *parameters)
         return CompiledGradient.apply(sweep, backend, adjoint, *tensors)
 

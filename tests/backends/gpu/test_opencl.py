@@ -121,3 +121,9 @@ def test_the_doctor_reports_each_device_and_a_wrong_kernel(capsys, monkeypatch):
     monkeypatch.setattr(trial, "learned_shrinkage", lambda *given: 0.9 * rule(*given))
     assert main(["doctor", "--size", "48"]) == 1
     assert "DISAGREE" in capsys.readouterr().out
+
+
+def test_a_forked_child_is_told_to_spawn(opencl, monkeypatch):
+    monkeypatch.setattr(opencl.device(), "_process", -1)
+    with pytest.raises(RuntimeError, match=r'forked.*"spawn"'):
+        HOSVD(backend="opencl")(photo(size=16), 0.1)

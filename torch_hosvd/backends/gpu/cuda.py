@@ -47,11 +47,6 @@ class CudaDevice:
     """One GPU, with the kernels that were loaded into the context that torch uses there."""
 
     def __init__(self, index: int) -> None:
-        if torch.version.hip:
-            raise RuntimeError(
-                'backend="cuda" needs an NVIDIA GPU, but this torch is built for ROCm. '
-                'Use backend="eigh", or backend="opencl" on CPU tensors.'
-            )
         properties = torch.cuda.get_device_properties(index)
         self.index, self.name = index, properties.name
         self.architecture = 10 * properties.major + properties.minor

@@ -45,8 +45,14 @@ class OpenClDevice:
         self._queue = cl.CommandQueue(cl.Context([device]))
         self._built: dict[Kernel, Any] = {}
         self._lock = threading.Lock()  # a kernel object holds its arguments
+        self._process = os.getpid()
 
     def launch(self, kernel: Kernel, blocks: int, arguments: list[Argument]) -> None:
+        if os.getpid() != self._process:  # it would wait for ever for the driver's threads
+            raise RuntimeError(
+                "OpenCL does not work in a process that was forked after its parent had used it. "
+                'Start the process with the method "spawn", or use backend="fused".'
+            )
         try:
             with self._lock:
                 self._run(kernel, blocks, arguments)

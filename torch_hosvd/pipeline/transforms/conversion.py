@@ -100,6 +100,7 @@ def _like(image: Any, output: Tensor) -> Any:
 
 def warn_if_stack(image: Any) -> None:
     """Warn of three dimensions that would be read as channels, but look like slices or frames."""
+    warn_if_medical_volume(image)
     if not isinstance(image, Tensor | np.ndarray) or image.ndim != 3:
         return
     first, second, last = image.shape
@@ -114,6 +115,22 @@ def warn_if_stack(image: Any) -> None:
             f'pass axes="ZYX", for a video axes="TYX", and for channels channel_axis={axis}.',
             stacklevel=3,
         )
+
+
+def warn_if_medical_volume(image: Any) -> None:
+    """Warn of a volume that would be read as a batch of images."""
+    if is_medical_volume(image):
+        warnings.warn(
+            f"A tensor of shape {tuple(image.shape)} is read as a batch with {image.shape[1]} "
+            'channels. For a volume pass axes="CXYZ", and for channels axes="BCYX".',
+            stacklevel=4,
+        )
+
+
+def is_medical_volume(image: Any) -> bool:
+    """Whether it is a MONAI ``MetaTensor`` that is not a batch, and looks like ``(C, X, Y, Z)``."""
+    single = isinstance(image, Tensor) and not getattr(image, "is_batch", True)
+    return single and image.ndim == 4 and image.shape[1] > 4
 
 
 def _as_batch(x: Tensor, channel_axis: int | None) -> Tensor:
