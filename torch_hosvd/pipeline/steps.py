@@ -13,7 +13,7 @@ from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.noise.estimators import Estimator, poisson_gaussian
 from torch_hosvd.noise.estimators.choice import estimate_with
 from torch_hosvd.noise.map import NoiseMap
-from torch_hosvd.ops.checks import as_sigma, check_reverse_mode, check_values, has_values
+from torch_hosvd.ops.checks import as_sigma, check_values, has_values
 from torch_hosvd.pipeline import diagnostics
 from torch_hosvd.pipeline.frames import Frames, Input, Prepared, Report, Result, Transform
 from torch_hosvd.pipeline.sensor import PLAIN, Sensor
@@ -186,7 +186,6 @@ class Pipeline:
     def _check(self, frames: Frames) -> None:
         """Refuse what the missing samples do not account for. This is the first look at the values."""
         x, noise = frames.pixels, frames.noise
-        check_reverse_mode(x)
         check_values(x.detach(), noise and as_sigma(noise.sigma, x).detach() * self.strength)
         if frames.sample:
             check_values(frames.sample.pixels.detach())
