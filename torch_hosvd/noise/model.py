@@ -197,6 +197,7 @@ class NoiseModel:
                 json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
             )
             version = fields.pop("version")
+            fields.pop("planes", None)  # the command adds models of a video's luma and chroma
             if version <= FORMAT_VERSION:
                 return cls(**fields)
         except (KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
