@@ -1,10 +1,12 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
 
+from tests.cli.pictures import pair
 from tests.helpers import photo, psnr
 from torch_hosvd import LearnedHOSVD, NoiseModel, denoise, estimate_noise
 from torch_hosvd.cli import main
@@ -85,3 +87,12 @@ def test_low_counts_get_a_warning_and_float32_keeps_them(suffix, capsys):
     assert result.dtype == torch.float32
     assert result.mean().item() == pytest.approx(clean.mean().item(), rel=0.08)
     assert psnr(result, clean) > 24
+
+
+def test_grain_puts_back_a_share_of_what_was_removed(capsys):
+    np.save("a.npy", y := pair(1, dtype="float32")[1])
+    for name, grain in (("b.npy", "0"), ("c.npy", "0,25")):
+        assert run(f"denoise a.npy -o {name} --grain {grain} --preset fast") == 0
+    np.testing.assert_allclose(np.load("c.npy"), 0.75 * np.load("b.npy") + 0.25 * y, atol=1e-3)
+    assert run("denoise a.npy -o d.npy --grain 1.5") == 2
+    assert "from 0 to 1" in capsys.readouterr().err

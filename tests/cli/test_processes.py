@@ -8,7 +8,8 @@ from datetime import timedelta
 
 import pytest
 
-from tests.cli.pictures import report, save, tree
+from tests.cli.pictures import pair, report, save, tree
+from tests.io.files import write_slice
 from torch_hosvd.folders import ranks
 
 LOOPBACK = "lo" if sys.platform == "linux" else "lo0"
@@ -83,6 +84,8 @@ def test_a_rank_that_never_joins_ends_the_wait(run, monkeypatch):
 def test_two_ranks_share_the_files_and_the_report_is_whole(run):
     for i in range(6):
         save(f"in/{i}.png", 1, 24, seed=i)
+    for i in range(3):  # a series, which is not shared out
+        write_slice(f"in/s{i}.dcm", pair(1, 24, i, 4095, "uint16")[1], i)
     os.truncate("in/3.png", 100)  # the second rank's
     run("denoise", "in", "-o", "alone", "--device", "cpu")
     port = free_port()
@@ -98,11 +101,12 @@ def test_two_ranks_share_the_files_and_the_report_is_whole(run):
         env=environment,
         timeout=600,
     )
-    assert done.stdout == "5 denoised, 0 skipped, 1 failed.\n", done.stderr
+    assert done.stdout == "8 denoised, 0 skipped, 1 failed.\n", done.stderr
     assert done.returncode == 1
-    assert done.stderr.count("[3/3]") == 2
+    assert done.stderr.count("[3/3]") == done.stderr.count("[6/6]") == 1
     assert tree("out") == tree("alone")
     outcomes = [(f"in/{i}.png", "failed" if i == 3 else "denoised") for i in range(6)]
+    outcomes += [(f"in/s{i}.dcm", "denoised") for i in range(3)]
     assert [(line["file"], line["outcome"]) for line in report()] == outcomes
 
 

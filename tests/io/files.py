@@ -2,6 +2,7 @@
 
 import zlib
 from fractions import Fraction
+from pathlib import Path
 
 import av
 import cv2
@@ -139,6 +140,13 @@ def write_dicom(path, pixels, photometric="MONOCHROME2", bits=12, **elements):
     dataset.update(elements)
     dataset.save_as(path, enforce_file_format=True)
     return dataset
+
+
+def write_slice(path, pixels, depth, **elements):
+    """One slice of an axial series."""
+    Path(path).parent.mkdir(exist_ok=True)
+    place = {"ImagePositionPatient": [0, 0, depth], "ImageOrientationPatient": [1, 0, 0, 0, 1, 0]}
+    write_dicom(path, pixels, **{"SeriesInstanceUID": "2.25.2", **place, **elements})
 
 
 def write_video(path, frames, codec="libx264", pix_fmt="yuv420p", times=None, sound=None, **more):

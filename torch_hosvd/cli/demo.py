@@ -47,6 +47,8 @@ def command(
         torch_device = choose_device(device)
     if (image := read_image(source)).cfa:
         raise ValueError(f"{source} is a mosaic, which the demo cannot show. Use denoise on it.")
+    if image.pages[0].is_complex():
+        raise ValueError(f"{source} is complex, which the demo cannot show. Use denoise on it.")
     original = shown(image)
     if sigma and (warning := units.scale_warning(sigma, original)):
         complain(warning, "warning")

@@ -10,7 +10,8 @@ import typer
 from torch_hosvd.cli import options
 from torch_hosvd.cli.streams import Streams
 from torch_hosvd.cli.terminal import complain, plain, say
-from torch_hosvd.folders.jobs import check_spares
+from torch_hosvd.folders import series
+from torch_hosvd.folders.jobs import Job, check_spares
 from torch_hosvd.folders.report import explain
 from torch_hosvd.folders.search import find_images
 from torch_hosvd.names import check_axes
@@ -44,8 +45,12 @@ def command(
     with Streams() as streams:
         with options.usage():
             paths = [path for path, _ in find_images(streams.inputs(inputs)).images]
-            if save and len(paths) != 1:
-                raise ValueError(f"--save takes one image, but there are {len(paths)}. Name one.")
+            jobs = series.marked([Job(p, p) for p in paths], lambda _: False, max_megapixels)
+            groups = [[job.source for job in group] for group in series.grouped(jobs)]
+            if save and len(groups) != 1:
+                raise ValueError(
+                    f"--save takes one image or series, but there are {len(groups)}. Name one."
+                )
             if region is not None and gauge:
                 raise ValueError("--region and --gauge each decide how to measure. Give only one.")
             area = None if region is None else _slices(region)
@@ -53,9 +58,8 @@ def command(
                 check_spares(plot, [*paths, *filter(None, [gauge, save])], "--plot")
             if save:
                 check_spares(save, [*paths, *filter(None, [gauge])], "--save")
-        names = {path: streams.shown(path) for path in paths}
         if not _estimate(
-            names,
+            [{path: streams.shown(path) for path in group} for group in groups],
             plot,
             save,
             gauge=gauge,
@@ -80,7 +84,7 @@ def _slices(region: str) -> tuple[slice, slice]:
 
 
 def _estimate(
-    names: dict[Path, Path],
+    groups: list[dict[Path, Path]],
     plot: Path | None,
     save: Path | None,
     *,
@@ -91,10 +95,9 @@ def _estimate(
     nodata: float | None,
     max_megapixels: float,
 ) -> bool:
-    from torch_hosvd.api import estimate_noise
     from torch_hosvd.evaluation import chart
-    from torch_hosvd.folders.pages import samples_of, sensor_of
-    from torch_hosvd.io import atomic, read_image, spool
+    from torch_hosvd.folders.measuring import Measurer
+    from torch_hosvd.io import atomic, spool
     from torch_hosvd.noise.estimators.network import load_estimator
     from torch_hosvd.pipeline.sensor import Sensor
 
@@ -105,37 +108,34 @@ def _estimate(
         sensor = Sensor(cfa=cfa, nodata=nodata)
         if axes is not None:
             check_axes(axes)
+    measurer = Measurer(sensor, axes, gauge, region, max_megapixels)
     failed, curves = False, list[chart.Curves]()
-    for path, name in names.items():
-        try:
-            with spool.beside(save or plot or Path(tempfile.gettempdir(), path.name)):
-                image = read_image(path, max_megapixels=max_megapixels)
-            pages, file_sensor = samples_of(image, axes), sensor_of(image, sensor)
-            models = [
-                estimate_noise(
-                    frames,
-                    gauge=gauge,
-                    region=region,
-                    axes="TCYX",
-                    cfa=file_sensor.cfa,
-                    nodata=file_sensor.nodata,
-                )
-                for frames in pages
-            ]
-        except (ValueError, OSError, RuntimeError) as error:
-            complain(f"{name}: {explain(error, path)}")
-            failed = True
-            continue
-        for number, (frames, model) in enumerate(zip(pages, models, strict=True), 1):
-            which = f", {'stack' if len(frames) > 1 else 'page'} {number}" if len(pages) > 1 else ""
-            say(f"{name}{which}: {model}")
-            if plot and len(curves) < chart.MOST_CURVES:
-                curves.append(chart.Curves.of(plain(name.name) + which, model, frames, file_sensor))
-        if save:  # of several, the one whose noise is the median
+    for names in groups:
+        images, first = {}, next(iter(names))
+        with spool.beside(save or plot or Path(tempfile.gettempdir(), first.name)):
+            for path, name in names.items():
+                try:
+                    images[name] = measurer.read(path)
+                except (ValueError, OSError, RuntimeError) as error:
+                    complain(f"{name}: {explain(error, path)}")
+                    failed = True
+            try:
+                measurements = []
+                for measurement, frames in measurer.measure(images):
+                    say(str(measurement))
+                    measurements.append(measurement)
+                    if plot and len(curves) < chart.MOST_CURVES:
+                        label = plain(measurement.file.name) + measurement.part
+                        curves.append(
+                            chart.Curves.of(label, measurement.model, frames, measurement.sensor)
+                        )
+                noise = measurer.summary(images, measurements) if save and images else None
+            except (ValueError, OSError, RuntimeError) as error:
+                complain(f"{names[first]}: {explain(error, first)}")
+                failed, noise = True, None
+        if save and noise:
             with atomic.replacing(save) as file:
-                file.write(
-                    sorted(models, key=lambda m: m.sigma)[len(models) // 2].to_json().encode()
-                )
+                file.write(noise.to_json().encode())
     if plot and curves:
         chart.write_chart(plot, figure, curves)
     return not failed

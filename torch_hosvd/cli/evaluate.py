@@ -73,6 +73,10 @@ def command(
         for path, name in images:
             try:
                 pages = read_image(path, max_megapixels=max_megapixels).pages
+                if any(page.is_complex() for page in pages):
+                    raise ValueError(
+                        "It is complex, but the scores are for real images. Save its magnitude."
+                    )
                 if not evaluation.rows and (warning := units.scale_warning(sigma, pages[0])):
                     complain(f"{path}: {warning}", "warning")
                 for number, clean in enumerate(pages, 1):

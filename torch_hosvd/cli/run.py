@@ -10,12 +10,14 @@ from torch_hosvd.cli.progress import Progress
 from torch_hosvd.cli.signals import stoppable
 from torch_hosvd.cli.streams import Streams
 from torch_hosvd.cli.terminal import complain, say
+from torch_hosvd.folders import series
 from torch_hosvd.folders.jobs import Job
 from torch_hosvd.folders.report import Result, write_report
 from torch_hosvd.io.atomic import sweep
 
 if TYPE_CHECKING:
     from torch_hosvd.folders.batch import BatchRun
+    from torch_hosvd.folders.ranks import Ranks
 
 
 @dataclass
@@ -33,8 +35,9 @@ class Run:
         from torch_hosvd.folders.ranks import joined
 
         with joined() as ranks:
-            rank_jobs, results = ranks.share(jobs), self.pipeline.finished
+            results = self.pipeline.finished
             if ranks.rank > 0:
+                rank_jobs = self._share(ranks, [])
                 with stoppable():
                     self._denoise(rank_jobs, bar=False)
                 ranks.gather(results)
@@ -44,7 +47,7 @@ class Run:
             try:
                 with stoppable():
                     try:
-                        self._denoise(rank_jobs, bar=ranks.count == 1)
+                        self._denoise(self._share(ranks, jobs), bar=ranks.count == 1)
                         self._record(results)
                     except BaseException:  # even a signal that falls in the report's own writing
                         self._record(results)
@@ -55,11 +58,17 @@ class Run:
                 self._summarise(results)
         return not any(result.error for result in results)
 
+    def _share(self, ranks: "Ranks", jobs: list[Job]) -> list[Job]:
+        """This rank's part of the first rank's jobs. A series goes to one rank."""
+        jobs = series.marked(jobs, self.pipeline.is_done, self.pipeline.max_megapixels)
+        return [job for group in ranks.share(series.grouped(jobs)) for job in group]
+
     def _denoise(self, jobs: list[Job], bar: bool) -> None:
         progress = Progress("Denoising", len(jobs), quiet=self.quiet, bar=bar)
 
-        def on_frame(job: Job, done: int, frames: int) -> None:
-            progress.show_detail(f"{self.streams.shown(job.source)}: frame {done} of {frames}")
+        def on_frame(job: Job, done: int, frames: int, planes: str) -> None:
+            name = ", ".join(filter(None, [str(self.streams.shown(job.source)), planes]))
+            progress.show_detail(f"{name}: frame {done} of {frames}")
 
         self.pipeline.on_frame = on_frame
         with progress, closing(self.pipeline.run(jobs)) as results:

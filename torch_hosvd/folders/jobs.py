@@ -14,11 +14,15 @@ from torch_hosvd.io import formats
 
 @dataclass(frozen=True, slots=True)
 class Job:
-    """One file to denoise. Without a ``format``, it is written in that of its content."""
+    """One file to denoise. Without a ``format``, it is written in that of its content.
+
+    Jobs with the same ``series`` are denoised together.
+    """
 
     source: Path
     target: Path
     format: str | None = None
+    series: str | None = None
 
 
 def plan(inputs: Sequence[Path], output: str, format: str | None = None) -> tuple[list[Job], int]:

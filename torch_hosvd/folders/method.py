@@ -9,9 +9,9 @@ import torch
 
 import torch_hosvd
 from torch_hosvd.core.denoiser import as_method
+from torch_hosvd.folders.saved_noise import SavedNoise
 from torch_hosvd.learned.model import frozen
 from torch_hosvd.names import METHODS
-from torch_hosvd.noise import NoiseModel
 from torch_hosvd.noise.estimators.network import NetworkEstimator, load_estimator
 from torch_hosvd.ops.checks import is_inexact
 from torch_hosvd.pipeline.frames import Input, Result
@@ -25,6 +25,7 @@ class Method:
 
     pipeline: Pipeline
     device: torch.device
+    noise: SavedNoise | None = None
 
     @classmethod
     def of(
@@ -44,19 +45,29 @@ class Method:
             denoiser = frozen(str(preset), device, weights)
         else:
             denoiser = getattr(torch_hosvd, METHODS[name][1])().to(device)
-        try:
-            model = None if noise_model is None else NoiseModel.from_json(noise_model.read_bytes())
-        except ValueError as error:
-            raise ValueError(f"{noise_model}: {error}") from error
+        noise = None if noise_model is None else SavedNoise.read(noise_model)
         pipeline = Pipeline(
             method=as_method(denoiser),
             strength=strength,
             grain=grain,
-            model=model,
+            model=noise.pictures if noise else None,
             estimator=None if gauge is None else load_estimator(gauge),
             reports=True,
         )
-        return cls(pipeline, device)
+        return cls(pipeline, device, noise)
+
+    def takes_yuv(self, yuv_format: str) -> bool:
+        """Whether it can denoise such planes, which it cannot by a model of the pictures alone."""
+        return self.noise is None or self.noise.yuv_format == yuv_format
+
+    def for_planes(self, planes: str) -> Self:
+        """The method for a video's ``"luma"`` or ``"chroma"``. Only luma gets grain."""
+        pipeline = replace(
+            self.pipeline,
+            model=self.noise.planes[planes] if self.noise else None,
+            grain=self.pipeline.grain if planes == "luma" else 0.0,
+        )
+        return replace(self, pipeline=pipeline)
 
     @torch.no_grad()
     def __call__(self, source: Input, sensor: Sensor = PLAIN) -> Result:

@@ -21,13 +21,15 @@ class Ranks:
 
     rank: int = 0
     count: int = 1
-    gather_group: Any = None  # a process group with a long timeout, for the final wait
+    gather_group: Any = (
+        None  # a process group with a long timeout, for waiting on another rank's work
+    )
 
     def share(self, items: list[T]) -> list[T]:
         """This rank's part of the first rank's list, so that all agree on what the list is."""
         box = [items]
         if self.count > 1:
-            distributed.broadcast_object_list(box)
+            distributed.broadcast_object_list(box, group=self.gather_group)
         return box[0][self.rank :: self.count]
 
     def gather(self, items: list[T]) -> list[T]:

@@ -40,7 +40,7 @@ def screen(image: ImageFile, path: Path) -> Screening:
     """Judge a file by its header, its name and its values, in that order."""
     if content := image._metadata.non_image or _by_name(image, path):
         return Screening(content)
-    if image.format in ("video", "raw") or image.cfa:
+    if image.format in ("video", "raw") or image.cfa or any(p.is_complex() for p in image.pages):
         return Screening()
     if _has_unit_vectors(image):
         return Screening("a field of unit vectors")

@@ -12,7 +12,7 @@ _SCALE_RATIO = 25  # how far sigma may be below the page's noise; common scales 
 
 def scale_warning(sigma: float, page: Tensor, sensor: Sensor = PLAIN) -> str | None:
     """A warning if a positive ``sigma`` would leave a ``(C, H, W)`` page as it is, or erase it."""
-    values = page.numpy()
+    values = page.numpy().real  # sigma is that of each part of a complex value
     if sensor.cfa and len(page) == 1:  # one filter's sites
         values = values[:, :: period_of(sensor.cfa), :: period_of(sensor.cfa)]
     if (missing := sensor.missing(torch.from_numpy(values), None)) is not None:

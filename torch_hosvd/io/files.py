@@ -98,7 +98,7 @@ def save(
     output_format = formats.by_name(
         named.name if named else format or default_format(image) or path.suffix[1:]
     )
-    rasters, metadata = to_rasters(image)
+    rasters, metadata = to_rasters(image if "yuv" in output_format.holds else in_rgb(image))
     metadata = replace(metadata, history=history or metadata.history)
     losses.check_holds(output_format, rasters, metadata)
     if metadata.format == "raw":
@@ -127,10 +127,14 @@ def check_writable(
 ) -> None:
     """Raise now what :func:`save` would raise once the work is done, or if memory or disk is short."""
     output_format = formats.by_name(format or default_format(image) or "")
-    rasters, metadata = to_rasters(image)
+    if image._metadata.yuv and "yuv" not in output_format.holds:  # one frame stands for all
+        rasters, metadata = to_rasters(in_rgb(image, frame=0))
+        rasters *= len(image.pages) // 2
+    else:
+        rasters, metadata = to_rasters(image)
     losses.check_holds(output_format, rasters, metadata)
     if output_format.name == "fits":  # it is written whole, even from a format that is streamed
-        check_size(sum(math.prod(page.shape[1:]) for page in image.pages), max_megapixels)
+        check_size(sum(math.prod(raster.samples.shape[:2]) for raster in rasters), max_megapixels)
     size = sum(raster.samples.nbytes for raster in rasters)
     # A video stays about as compressed as it was, and a Zarr array is assembled in the spool first.
     spool.check_disk({"video": source_size, "zarr": 2 * size}.get(output_format.name, size))
@@ -143,10 +147,24 @@ def default_format(image: ImageFile) -> str | None:
     return "tiff" if image.format == "raw" else image.format
 
 
-def load(path: Path, max_megapixels: float, all_data: bool = False) -> ImageFile:
-    """Do as :func:`read_image`, but raise a ``Refusal``. ``all_data`` reads ancillary arrays too."""
+def in_rgb(image: ImageFile, frame: int | None = None) -> ImageFile:
+    """A video that was loaded as YUV, or one frame of it, in RGB. Any other image stays as it is."""
+    if not image._metadata.yuv:
+        return image
+    if frame is not None:
+        pair = slice(2 * frame, 2 * frame + 2)
+        image = ImageFile(image.pages[pair], image._alpha[pair], image._metadata)
+    return from_rasters(*formats.NAMED["video"].codec().to_rgb(*to_rasters(image)))
+
+
+def load(path: Path, max_megapixels: float, all_data: bool = False, yuv: bool = False) -> ImageFile:
+    """Do as :func:`read_image`, but raise a ``Refusal``.
+
+    ``all_data`` reads ancillary arrays too, and ``yuv`` reads a video's luma and chroma as pages.
+    """
     format = formats.identify(path)
     codec, options = format.codec(), {"all_data": all_data} if "ancillary" in format.holds else {}
+    options |= {"yuv": yuv} if "yuv" in format.holds else {}
     try:
         rasters, metadata = codec.read(path, max_megapixels, **options)
     except (Refusal, MemoryError):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -12,6 +12,46 @@ from torch_hosvd.io import spool
 from torch_hosvd.io.refusals import Refusal
 
 Axes = tuple[tuple[str, int], ...]
+
+
+class YuvPages(NamedTuple):
+    """The mark of a video whose pages are its stored samples: luma, then U with V, for each frame.
+
+    Attributes:
+        pixel_format: The codec's description of the planes.
+        title: Their depth, subsampling and range, in words.
+        luma_gain: The deviation in luma of white noise that has a deviation of 1 in the RGB pages.
+        chroma_gain: The same in U and V.
+    """
+
+    pixel_format: Any
+    title: str
+    luma_gain: float
+    chroma_gain: float
+
+
+@dataclass(frozen=True)
+class FramePlace:
+    """Where and when a frame of a scan was taken, and the scale of its values.
+
+    Attributes:
+        position: Of its first pixel, in millimetres.
+        orientation: The direction cosines of its rows, and then of its columns.
+        thickness: In millimetres, or 0 if it is not known.
+        kind: What the frames of one volume have in common, such as being magnitudes and not phases.
+        echo: The echo time.
+        time: Numbers that sort the frames of one position and echo.
+        slope: With ``intercept``, it takes the stored values to the scanner's units.
+    """
+
+    position: tuple[float, ...]
+    orientation: tuple[float, ...]
+    thickness: float = 0.0
+    kind: tuple[str, ...] = ()
+    echo: float = 0.0
+    time: tuple[float, ...] = ()
+    slope: float = 1.0
+    intercept: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +81,9 @@ class Metadata:
     non_image: str | None = None  # what the pages hold, if the header says that they are no image
     ancillary: tuple[str, ...] = ()  # the names of arrays beside the pages, which are only copied
     all_data: bool = False  # whether such arrays were read as pages too
+    yuv: YuvPages | None = None
+    is_interlaced: bool = False  # whether the rows of each page belong to two fields in turn
+    places: tuple[FramePlace, ...] = ()  # of each page, if the file gives them all
 
     def native_to(self, format: str) -> Any:
         """``native`` for the format that it came from, and ``None`` for any other."""
@@ -129,7 +172,7 @@ class Raster:
 
     def within(self, bits: int | None) -> np.ndarray:
         """The samples, with integers saturated at a depth of ``bits``."""
-        if not bits or self.samples.dtype.kind == "f" or bits >= 8 * self.samples.itemsize:
+        if not bits or self.samples.dtype.kind in "fc" or bits >= 8 * self.samples.itemsize:
             return self.samples
         least = -(2 ** (bits - 1)) if self.samples.dtype.kind == "i" else 0
         return self.samples.clip(least, least + 2**bits - 1)
@@ -151,14 +194,17 @@ def as_pages(pixels: Tensor) -> list[Tensor]:
 
 
 def in_float32(image: ImageFile) -> ImageFile:
-    """The same values as float32. Alpha, which has no other units, then runs from 0 to 1."""
+    """The same values in single precision. Alpha, which has no other units, then runs from 0 to 1."""
     alphas = [
         None
         if a is None
         else (a / (np.iinfo(a.dtype).max if a.dtype.kind in "iu" else 1)).astype("f4")
         for a in image._alpha
     ]
-    pages = [torch.from_numpy(spool.keep(page.float().numpy())) for page in image.pages]
+    singles = (
+        page.to(torch.complex64 if page.is_complex() else torch.float32) for page in image.pages
+    )
+    pages = [torch.from_numpy(spool.keep(page.numpy())) for page in singles]
     return ImageFile(pages, alphas, replace(image._metadata, bits=None))
 
 
@@ -167,7 +213,7 @@ def from_rasters(rasters: Sequence[Raster], metadata: Metadata) -> ImageFile:
     image = ImageFile([], [], metadata)
     for raster in rasters:
         dtype = raster.samples.dtype
-        if dtype.kind not in "iuf" or dtype.itemsize > 8:
+        if dtype.kind not in "iufc" or dtype.itemsize > (16 if dtype.kind == "c" else 8):
             raise Refusal(f"It holds {dtype} values. Convert them to integers or floats.")
         samples = np.require(raster.samples, dtype.newbyteorder("="), ["C", "W", "A", "E"])
         image.pages.append(torch.from_numpy(samples)[..., : raster.channels].permute(2, 0, 1))

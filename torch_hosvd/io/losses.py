@@ -29,7 +29,8 @@ def check_holds(format: Format, rasters: Sequence[Raster], metadata: Metadata) -
         and (not same_format or format.name == "npy"),
     }
     if format.dtypes and wrong is not None:
-        losses[f"{8 * wrong.itemsize}-bit ({wrong.name}) values"] = True
+        depth = "complex" if wrong.kind == "c" else f"{8 * wrong.itemsize}-bit"
+        losses[f"{depth} ({wrong.name}) values"] = True
     if "channels" not in holds:
         losses[f"{channels} channels"] = channels not in ((4,) if metadata.cmyk else (1, 3))
         losses["several alpha channels"] = rasters[0].alphas > 1

@@ -4,6 +4,7 @@ Codecs :func:`keep` each page as they read it, and :func:`release` memory as the
 :func:`beside`, and for small files, the pages simply stay in memory.
 """
 
+import io
 import math
 import mmap
 import os
@@ -17,7 +18,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -102,6 +103,25 @@ def loaded(page: np.ndarray) -> np.ndarray:
     """A contiguous page for a writer, once the memory of the pages before it is released."""
     release()
     return np.ascontiguousarray(page)
+
+
+def contents(path: Path) -> bytes | Path:
+    """What a writer keeps of its input: the bytes, or within :func:`beside` only where they are."""
+    return path.absolute() if is_active() else path.read_bytes()
+
+
+def opened(contents: bytes | Path) -> IO[bytes]:
+    """A file for reading :func:`contents`. It has no name, so its suffix cannot sway a decoder."""
+    if isinstance(contents, bytes):
+        return io.BytesIO(contents)
+    return open(os.open(contents, os.O_RDONLY | getattr(os, "O_BINARY", 0)), "rb")
+
+
+def scratch_file() -> IO[bytes]:
+    """A temporary file, which within :func:`beside` moves to the disk once it is large."""
+    if (spool := _current.get()) is None:
+        return io.BytesIO()
+    return tempfile.SpooledTemporaryFile(IN_MEMORY, dir=str(spool.folder))
 
 
 def watch(mapping: mmap.mmap) -> None:

@@ -28,9 +28,10 @@ class Format:
 
     ``holds`` lists its capabilities. For pixels they are ``alpha``, ``premultiplied``, ``cmyk``,
     ``channels`` (any number), ``pages``, ``mixed`` (pages of different sizes), ``foreign`` (pixels
-    read from another format) and ``ancillary`` (arrays beside the image, which ``read`` takes as
-    pages if given ``all_data``). For metadata they are ``exif``, ``orientation``, ``icc``, ``xmp``,
-    ``dpi`` and ``comment``.
+    read from another format), ``ancillary`` (arrays beside the image, which ``read`` takes as
+    pages if given ``all_data``) and ``yuv`` (luma and chroma, which ``read`` takes as they are stored
+    if given ``yuv``). For metadata they are ``exif``, ``orientation``, ``icc``, ``xmp``, ``dpi`` and
+    ``comment``.
     """
 
     name: str  # also of its extra, if it needs a ``library``
@@ -97,12 +98,12 @@ FORMATS = (
             signature=rb"SIMPLE  =", holds=f"{_ARRAY} ancillary", dtypes=_ALL_BUT_HALF,
             library="astropy"),
     _format("nifti", "NIfTI", suffixes=".nii .nii.gz", signature=rb".{344}n\+1\0|....n\+2\0",
-            holds=_ARRAY, dtypes=_ALL_BUT_HALF, library="nibabel"),
+            holds=_ARRAY, dtypes=f"{_ALL_BUT_HALF} complex64 complex128", library="nibabel"),
     _format("exr", "OpenEXR", suffixes=".exr", signature=rb"v/1\x01", library="OpenEXR",
             holds="foreign alpha premultiplied ancillary", dtypes="float16 float32"),
     _format("mrc", "MRC", suffixes=".mrc .mrcs .mrc.gz .map.gz", library="mrcfile",
             signature=rb".{208}MAP[ \0][D\x11\0]", holds=_ARRAY,
-            dtypes="int8 uint8 int16 uint16 float16 float32"),
+            dtypes="int8 uint8 int16 uint16 float16 float32 complex64"),
     _format("zarr", "OME-Zarr", suffixes=".zarr", signature=rb"(?!)", holds="channels",
             library="zarr"),
     _format("video", "video",
@@ -111,7 +112,7 @@ FORMATS = (
             rb"....(ftyp(?!hei|hev|mif1|msf1)|moov)|\x1aE\xdf\xa3|RIFF....AVI |\0\0\x01\xba|FLV\x01"
             rb"|\x30\x26\xb2\x75\x8e\x66\xcf\x11|\x06\x0e\x2b\x34\x02\x05\x01\x01"  # ASF and MXF
             rb"|(G.{187}){5}|(....G.{187}){5}",  # the packets of a transport stream
-            "alpha", "uint8 uint16", library="av"),
+            "alpha yuv", "uint8 uint16", library="av"),
 )  # fmt: skip
 NAMED = {format.name: format for format in FORMATS}
 
@@ -195,15 +196,25 @@ def is_input(path: Path) -> bool:
 
 
 def guess(path: Path) -> Format | None:
-    """The format of a file in a folder, which is opened only if its suffix is unknown."""
+    """The format of a file in a folder, which is opened only if its suffix leaves doubt."""
     if named := by_path(path):
-        return named
+        return None if _is_source_code(path) else named
     try:
         format = _by_content(_head(path)) if path.is_file() and path.name != "DICOMDIR" else None
     except OSError:
         return None
     # These signatures are ambiguous: text may match PGM's, audio video's, and anything JPEG XL's.
     return format if format and format.name not in ("pnm", "video", "jxl") else None
+
+
+def _is_source_code(path: Path) -> bool:
+    """TypeScript has the suffixes of transport streams, whose packets are never free of zero bytes."""
+    try:
+        return (
+            path.suffix.lower() in (".ts", ".mts") and path.is_file() and b"\0" not in _head(path)
+        )
+    except OSError:
+        return False
 
 
 def _head(path: Path) -> bytes:

@@ -12,8 +12,8 @@ import numpy as np
 import pydicom
 from pydicom import Dataset, uid
 
-from torch_hosvd.io import stacks
-from torch_hosvd.io.formats import dicom_decoder, dicom_derivation, dicom_palette
+from torch_hosvd.io import spool, stacks
+from torch_hosvd.io.formats import dicom_decoder, dicom_derivation, dicom_geometry, dicom_palette
 from torch_hosvd.io.image import Contents, Metadata, Raster
 from torch_hosvd.io.refusals import ONE_BIT, NoImage, Refusal, check_bytes, check_size, unsupported
 
@@ -28,9 +28,9 @@ _LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLossless)
 
 
 class Source(NamedTuple):
-    """The native metadata: the whole file, and the shape and dtype of the frames that were read."""
+    """The native metadata: the whole file or its path, and the shape and dtype of its frames."""
 
-    data: bytes
+    data: bytes | Path
     shape: tuple[int, ...]
     dtype: str
 
@@ -49,15 +49,14 @@ class Padding(NamedTuple):
 
 def read(path: Path, max_megapixels: float) -> Contents:
     """Read every frame in its stored values. All padding is read as the padding value."""
-    data = path.read_bytes()
-    _check_deflated(path, data, max_megapixels)
-    dataset = _open(data)
+    _check_deflated(path, max_megapixels)
+    dataset = _open(data := spool.contents(path))
     _check_picture(dataset, max_megapixels)
     frames = _frames(dataset)
     if padding := _padding(dataset, frames):
         frames[padding.covers(frames)] = padding.value
     axes = ("T" if {"FrameTime", "FrameTimeVector", "CineRate"} & {*dataset.dir()} else "Q") + "YXS"
-    return stacks.split(frames, axes), Metadata(
+    return [raster.kept() for raster in stacks.split(frames, axes)], Metadata(
         "dicom",
         icc_profile=dataset.get("ICCProfile"),
         native=Source(data, frames.shape, frames.dtype.name),
@@ -65,7 +64,19 @@ def read(path: Path, max_megapixels: float) -> Contents:
         axes=stacks.page_axes(frames.shape, axes),
         nodata=padding.value if padding else math.nan,
         non_image=_non_image(dataset),
+        places=dicom_geometry.places(dataset, len(frames)),
     )
+
+
+def series_of(path: Path, max_megapixels: float) -> str | None:
+    """The UID of a file's series if its frames have positions, from the header alone."""
+    _check_deflated(path, max_megapixels)
+    positions = ["ImagePositionPatient", "PerFrameFunctionalGroupsSequence"]
+    header = pydicom.dcmread(
+        path, stop_before_pixels=True, force=True, specific_tags=["SeriesInstanceUID", *positions]
+    )
+    series = header.get("SeriesInstanceUID")
+    return str(series) if series and any(keyword in header for keyword in positions) else None
 
 
 def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | None) -> list[str]:
@@ -92,8 +103,8 @@ def write(path: Path, rasters: list[Raster], metadata: Metadata, quality: int | 
     return left_out
 
 
-def _open(data: bytes) -> Dataset:
-    dataset = pydicom.dcmread(io.BytesIO(data), force=True)
+def _open(data: bytes | Path) -> Dataset:
+    dataset = pydicom.dcmread(io.BytesIO(data) if isinstance(data, bytes) else data, force=True)
     if not dataset.file_meta.get("TransferSyntaxUID"):  # a bare data set, from before 1993
         implicit, little = dataset.original_encoding
         explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
@@ -101,15 +112,16 @@ def _open(data: bytes) -> Dataset:
     return dataset
 
 
-def _check_deflated(path: Path, data: bytes, max_megapixels: float) -> None:
+def _check_deflated(path: Path, max_megapixels: float) -> None:
     """pydicom would unpack a deflated file whole, before its header could be seen."""
-    if uid.DeflatedExplicitVRLittleEndian.encode() not in data[:2048]:
-        return
-    start = 144 + pydicom.filereader.read_file_meta_info(path).FileMetaInformationGroupLength
-    stream, size = zlib.decompressobj(-zlib.MAX_WBITS), 0
-    for offset in range(start, len(data), 4096):
-        size += len(stream.decompress(data[offset : offset + 4096]))
-        check_bytes(size, max_megapixels)
+    with path.open("rb") as file:
+        if uid.DeflatedExplicitVRLittleEndian.encode() not in file.read(2048):
+            return
+        file.seek(144 + pydicom.filereader.read_file_meta_info(path).FileMetaInformationGroupLength)
+        stream, size = zlib.decompressobj(-zlib.MAX_WBITS), 0
+        while block := file.read(4096):
+            size += len(stream.decompress(block))
+            check_bytes(size, max_megapixels)
 
 
 def _check_picture(dataset: Dataset, max_megapixels: float) -> None:

@@ -14,7 +14,7 @@ from torch_hosvd.io import gzipped, spool, stacks
 from torch_hosvd.io.image import Contents, Metadata, Raster
 from torch_hosvd.io.refusals import check_bytes, unsupported
 
-_MODES, _OTHER_MODES = (0, 1, 2, 6, 12), {3: "complex", 4: "complex", 16: "RGB", 101: "4-bit"}
+_MODES, _OTHER_MODES = (0, 1, 2, 4, 6, 12), {3: "complex integer", 16: "RGB", 101: "4-bit"}
 _IMOD = 1146047817  # its mark in the header, after which a flag tells the sign of bytes
 
 
@@ -37,7 +37,8 @@ def read(path: Path, max_megapixels: float) -> Contents:
             np.frombuffer(start, HEADER_DTYPE.newbyteorder(order)).reshape(()).view(np.recarray)
         )
         if (mode := int(header.mode)) in _OTHER_MODES:
-            raise unsupported(f"{_OTHER_MODES[mode]} values (mode {mode})", "Save it in mode 2.")
+            cure = f"Save it in mode {4 if mode == 3 else 2}."
+            raise unsupported(f"{_OTHER_MODES[mode]} values (mode {mode})", cure)
         if mode not in _MODES:
             raise ValueError(f"there is no mode {mode}")
         shape, dtype = utils.data_shape_from_header(header), utils.data_dtype_from_header(header)
@@ -94,6 +95,9 @@ def _new_header(path: Path, shape: Sequence[int], history: str) -> Any:
 
 
 def _set_statistics(header: Any, rasters: Sequence[Raster]) -> None:
+    if rasters[0].samples.dtype.kind == "c":  # MRC2014's marks for statistics that are not known
+        header.dmin, header.dmax, header.dmean, header.rms = 0, -1, -2, -1
+        return
     statistics = []
     for page in (raster.samples for raster in rasters):
         statistics.append((page.min(), page.max(), page.mean(dtype="f8"), page.var(dtype="f8")))

@@ -27,8 +27,8 @@ def read(path: Path, max_megapixels: float) -> Contents:
         shape, _, dtype = read_header(file)
     if dtype.kind == "b":
         raise NoImage("a 1-bit mask")
-    if dtype.kind not in "iuf":
-        raise Refusal(f"It holds {dtype} values. Save integers or floats.")
+    if dtype.kind not in "iufc":
+        raise Refusal(f"It holds {dtype} values. Save integers, floats or complex numbers.")
     layout = _layout(shape)
     channels = shape[layout.index("C")] if "C" in layout else 1
     pages, size = shape[0] if "N" in layout else 1, math.prod(shape) * dtype.itemsize

@@ -133,7 +133,7 @@ def _downsampled(values: np.ndarray, shape: tuple[int, ...], slab: tuple[slice, 
     """One slab of ``values`` downsampled to ``shape`` by block means."""
     if values.shape == shape:
         return values[slab]
-    means = values
+    means, precise = values, np.promote_types(values.dtype, np.float64)
     for axis, (old, new, span) in enumerate(zip(values.shape, shape, slab, strict=True)):
         step, places = round(old / new), np.arange(new)
         starts = places * step if abs(step * new - old) < step else places * old // new
@@ -141,5 +141,5 @@ def _downsampled(values: np.ndarray, shape: tuple[int, ...], slab: tuple[slice, 
         means = means[(slice(None),) * axis + (slice(edges[0], max(edges[-1], edges[-2] + 1)),)]
         if new != old:
             sizes = np.diff(edges).clip(1).reshape(-1, *[1] * (len(shape) - axis - 1))
-            means = np.add.reduceat(means, edges[:-1] - edges[0], axis, np.float64) / sizes
-    return means if values.dtype.kind == "f" else means.round().astype(values.dtype)
+            means = np.add.reduceat(means, edges[:-1] - edges[0], axis, precise) / sizes
+    return means if values.dtype.kind in "fc" else means.round().astype(values.dtype)

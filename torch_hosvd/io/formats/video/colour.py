@@ -3,6 +3,9 @@
 FFmpeg's own conversion is not: it blurs chroma in both directions, and clips what RGB cannot show.
 """
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from torch_hosvd.io.formats.video.planes import PixelFormat, Planes
@@ -27,9 +30,20 @@ def page_layout(pixel_format: PixelFormat) -> tuple[int, np.dtype]:
 
 
 def to_page(planes: Planes, pixel_format: PixelFormat) -> np.ndarray:
-    """``(H, W, S)`` samples, with any alpha last, that span the whole range of their type."""
-    page = _quantise(_to_levels(planes, pixel_format), pixel_format.dtype)
+    """``(H, W, S)`` samples, with any alpha last, that span the whole range of the format's type.
+
+    They are rounded to that type, unless the planes are floats.
+    """
+    levels, dtype = _to_levels(planes, pixel_format), pixel_format.dtype
+    is_float = planes[0].dtype.kind == "f"
+    page = levels.clip(0, np.iinfo(dtype).max) if is_float else _quantise(levels, dtype)
     return np.ascontiguousarray(np.moveaxis(page, 0, 2))
+
+
+def to_page_alpha(alpha: np.ndarray, pixel_format: PixelFormat) -> np.ndarray:
+    """An alpha plane as :func:`to_page` gives it."""
+    grey = replace(pixel_format, model="grey", has_alpha=False)
+    return to_page([alpha], grey)[..., 0]
 
 
 def from_page(
@@ -46,7 +60,27 @@ def from_page(
         clipped = np.rint(old).clip(0, white)
         excess, decay = old - clipped, _EXCESS_DECAY * np.abs(new - clipped)
         old[...] = new + excess - excess.clip(-decay, decay)
-    levels /= white
+    return _from_levels(levels, pixel_format, old_format)
+
+
+def convert(planes: Planes, pixel_format: PixelFormat, old_format: PixelFormat) -> Planes:
+    """Planes of ``old_format`` in another pixel format."""
+    if replace(pixel_format, name=old_format.name) == old_format:
+        return planes
+    return _from_levels(_to_levels(planes, old_format), pixel_format, old_format)
+
+
+def noise_gains(pixel_format: PixelFormat) -> tuple[float, float]:
+    """The deviation that unit white noise in an RGB page has in luma, and in a chroma plane."""
+    spans = np.array([span for _, span in _ranges(pixel_format)[:3]])
+    gains = np.linalg.norm(_rgb_to_yuv(pixel_format.matrix), axis=1) * spans
+    gains /= np.iinfo(pixel_format.dtype).max
+    return float(gains[0]), float(gains[1:].mean() / math.prod(pixel_format.subsampling) ** 0.5)
+
+
+def _from_levels(levels: np.ndarray, pixel_format: PixelFormat, old_format: PixelFormat) -> Planes:
+    """Undo :func:`_to_levels` of ``old_format``, but into ``pixel_format``."""
+    levels /= np.iinfo(old_format.dtype).max
     colours = levels[: len(levels) - old_format.has_alpha]
     if pixel_format.model == "grey":
         components = [colours.mean(0)]

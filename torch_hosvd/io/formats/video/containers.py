@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from torch_hosvd.io.formats.video.source import Video
+from torch_hosvd.io.formats.video.source import Video, head_of
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,12 @@ def choose(suffix: str, video: Video) -> Container:
     """The container that a suffix names, or else that of the video."""
     if suffix.lower() in _BY_SUFFIX:
         container = _BY_SUFFIX[suffix.lower()]
-    elif video.demuxer == "mov" and not _is_mp4(video.data):
+    elif video.demuxer == "mov" and not _is_mp4(head_of(video.data)):
         container = _MOV
     else:
         container = next(c for c in _BY_SUFFIX.values() if c.demuxer == video.demuxer)
     if container.demuxer == video.demuxer == "mpegts":  # its packets keep their length
-        return _TS if video.data[0:377:188] == b"GGG" else _M2TS
+        return _TS if head_of(video.data)[0:377:188] == b"GGG" else _M2TS
     return container
 
 

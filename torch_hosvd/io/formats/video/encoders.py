@@ -53,7 +53,7 @@ class Encoding:
         context.options = dict(self.options)
         if video.pixel_aspect_ratio:
             context.sample_aspect_ratio = video.pixel_aspect_ratio
-        if self.pixel_format.is_interlaced and self.encoder in _FIELD_ENCODERS:
+        if video.is_interlaced and self.encoder in _FIELD_ENCODERS:
             context.flags |= Flags.interlaced_dct | Flags.interlaced_me
         self.tag(context)
 

@@ -1,12 +1,11 @@
 """Writing a video: new frames at the old times, interleaved with the streams that are kept."""
 
-import io
 import itertools
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import av
 from av.codec.context import Flags
@@ -37,13 +36,13 @@ class Plan:
     kept_streams: dict[int, str | None] = field(default_factory=dict)
 
 
-def write(file: BinaryIO, plan: Plan, new_planes: FrameFilter, limit: int | None = None) -> None:
+def write(file: IO[bytes], plan: Plan, new_planes: FrameFilter, limit: int | None = None) -> None:
     """Write the video, with no more than ``limit`` frames but the whole of its other streams."""
     video, container = plan.video, plan.container
     count = len(video.timeline.times[:limit])
     options = {"fflags": "+bitexact", **container.options}
     with (
-        Source(io.BytesIO(video.data)) as source,
+        Source(video.data) as source,
         av.open(
             file, "w", container.muxer, container_options=options, metadata_errors="surrogateescape"
         ) as target,
@@ -176,7 +175,7 @@ def _can_inherit(source: Source, plan: Plan) -> bool:
 
 def _attach_cover(target: Any, video: Video, index: int) -> None:
     """Matroska keeps a cover as an attached file, though FFmpeg reads it as a stream."""
-    with Source(io.BytesIO(video.data)) as source:
+    with Source(video.data) as source:
         stream = source.container.streams[index]
         kind = (streams.codec_of(stream) or "").replace("mjpeg", "jpeg")
         attachment = target.add_attachment(

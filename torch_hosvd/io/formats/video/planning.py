@@ -1,18 +1,19 @@
 """Finding how a video can be written.
 
 FFmpeg does not say what an encoder or a muxer takes, and some drop what they cannot hold. So each
-choice is tried on the first frames, in memory, and the result is read back.
+choice is tried on the first frames, and the result is read back.
 """
 
-import io
 import re
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
 
+from torch_hosvd.io import spool
 from torch_hosvd.io.formats.video import containers, encoders, muxing, streams, summary
 from torch_hosvd.io.formats.video.muxing import Plan
 from torch_hosvd.io.formats.video.planes import UNSPECIFIED, PixelFormat, Planes
@@ -27,11 +28,11 @@ _LOSSY_TOLERANCE = 0.1
 _LOSSLESS_SETTINGS = re.compile(rb"x264 - core[^\0]* qp=0\b|x265 \(build[^\0]* lossless\b")
 
 
-def inspect(data: bytes, stamps: list[Stamp]) -> Video:
+def inspect(data: bytes | Path, stamps: list[Stamp], *, is_interlaced: bool) -> Video:
     """Describe a file whose frames were decoded with these timestamps and durations."""
-    with Source(io.BytesIO(data)) as source:
+    with Source(data) as source:
         first_packet = bytes(next(source.container.demux(source.stream)))
-    with Source(io.BytesIO(data)) as source:
+    with Source(data) as source:
         stream = source.stream
         if source.codec == "vp9":
             source.decoder.options = {"export_side_data": "venc_params"}
@@ -52,6 +53,7 @@ def inspect(data: bytes, stamps: list[Stamp]) -> Video:
             colour_tags={name: getattr(frame, name) for name in summary.COLOUR_TAGS},
             pixel_aspect_ratio=stream.sample_aspect_ratio,
             is_lossless=_is_lossless(source, frame, first_packet),
+            is_interlaced=is_interlaced or frame.interlaced_frame,
             side_data={kind: bytes(value) for kind, value in side_data(frame).items()},
             first_packet=first_packet,
             timeline=timeline,
@@ -89,9 +91,10 @@ def _trial(plan: Plan) -> Summary | None:
     """What a short file written to this plan holds, unless it cannot be written or read."""
     video, pattern = plan.video, _test_pattern(plan)
     try:
-        muxing.write(file := io.BytesIO(), plan, lambda *_: pattern, _TRIAL_FRAMES)
-        file.seek(0)
-        result = summary.summarise(file, plan.container.demuxer)
+        with spool.scratch_file() as file:
+            muxing.write(file, plan, lambda *_: pattern, _TRIAL_FRAMES)
+            file.seek(0)
+            result = summary.summarise(file, plan.container.demuxer)
     except (av.FFmpegError, ValueError):
         return None
     is_whole = len(result.seconds) == len(video.timeline.times[:_TRIAL_FRAMES])
@@ -126,7 +129,7 @@ def _keeps_frames(plan: Plan) -> bool:
 
 def _with_other_streams(plan: Plan) -> Plan:
     """Copy all that can be copied, and encode the rest of the sound anew."""
-    with Source(io.BytesIO(plan.video.data)) as source:
+    with Source(plan.video.data) as source:
         kinds = {
             stream.index: streams.kind_of(stream)
             for stream in source.container.streams
@@ -157,7 +160,7 @@ def _with_most_tags(plan: Plan) -> Plan:
     """MP4 and QuickTime hold either a fixed set of tags and a cover, or tags of any name."""
     if plan.container.muxer not in ("mp4", "mov"):
         return plan
-    with Source(io.BytesIO(plan.video.data)) as source:
+    with Source(plan.video.data) as source:
         wanted = {key.lower() for key in streams.tags_of(source.container)}
     if not wanted or (usual := _trial(plan)) is None or wanted <= usual.tags:
         return plan

@@ -1,15 +1,17 @@
 """Opening a video, and decoding its first stream of moving pictures."""
 
-import io
+import os
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, BinaryIO, Self
+from pathlib import Path
+from typing import IO, Any, Self
 
 import av
 from av.sidedata.sidedata import SideDataContainer
 
-from torch_hosvd.io import stacks
+from torch_hosvd.io import spool, stacks
 from torch_hosvd.io.formats.video.planes import PixelFormat
 from torch_hosvd.io.formats.video.timing import Timeline
 from torch_hosvd.io.refusals import Refusal, unsupported
@@ -18,20 +20,24 @@ from torch_hosvd.io.refusals import Refusal, unsupported
 _DEMUXERS = "mov,matroska,avi,mpeg,mpegts,asf,flv,mxf"
 #: FFmpeg's own decoders of these codecs drop alpha.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
+_PROGRESSIVE = (
+    1  # FFmpeg's code for a field order; 0 is unknown, and the higher ones are interlaced
+)
 
 
 @dataclass(frozen=True)
 class Video:
-    """A file's bytes, and what a writer must know of its frames.
+    """A file's bytes or its path, and what a writer must know of its frames.
 
     Attributes:
         demuxer: FFmpeg's name for its family of containers, such as ``"mov"``.
         colour_tags: FFmpeg's codes, by the names of a frame's attributes.
+        is_interlaced: Whether it is so as a whole, even if its first frame is not.
         side_data: That of the first frame, by FFmpeg's names for its kinds.
         first_packet: The first frame's bytes, in which some encoders record their settings.
     """
 
-    data: bytes
+    data: bytes | Path
     demuxer: str
     codec: str
     profile: str | None
@@ -41,6 +47,7 @@ class Video:
     colour_tags: dict[str, int]
     pixel_aspect_ratio: Fraction | None
     is_lossless: bool
+    is_interlaced: bool
     side_data: dict[str, bytes]
     first_packet: bytes
     timeline: Timeline
@@ -49,22 +56,27 @@ class Video:
 class Source:
     """An open video: its ``container``, the ``stream`` to denoise, and that stream's ``decoder``."""
 
-    def __init__(self, file: BinaryIO, demuxer: str | None = None, **options: str) -> None:
-        self.container: Any = av.open(
-            file,
-            "r",
-            demuxer,
-            container_options={"format_whitelist": _DEMUXERS, **options},
-            metadata_errors="surrogateescape",
-        )
-        try:
+    def __init__(
+        self, file: bytes | Path | IO[bytes], demuxer: str | None = None, **options: str
+    ) -> None:
+        with ExitStack() as open_files:
+            if isinstance(file, bytes | Path):
+                file = open_files.enter_context(spool.opened(file))
+            self.container: Any = av.open(
+                file,
+                "r",
+                demuxer,
+                container_options={"format_whitelist": _DEMUXERS, **options},
+                metadata_errors="surrogateescape",
+            )
+            open_files.callback(self.container.close)
             self.stream = _moving_pictures(self.container)
-        except Refusal:
-            self.container.close()
-            raise
+            self._open_files = open_files.pop_all()
         self.demuxer: str = self.container.format.name.split(",")[0]
         self.codec: str = self.stream.codec.canonical_name
         self.decoder = self.stream.codec_context
+        #: Some codecs have no flag for interlaced frames, and leave it to the container.
+        self.declares_fields: bool = self.decoder.field_order > _PROGRESSIVE
         self._has_begun = False
         tags = {key.lower(): value for key, value in self.stream.metadata.items()}
         if self.codec in _ALPHA_DECODERS and tags.get("alpha_mode") == "1":
@@ -76,7 +88,7 @@ class Source:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.container.close()
+        self._open_files.close()
 
     def decode(self, packet: Any) -> list[Any]:
         """The frames that a packet of the stream completes. The demuxer's last one flushes."""
@@ -103,9 +115,15 @@ def side_data(frame: Any) -> dict[str, Any]:
     return {kind.name: data for kind, data in by_kind.items()}
 
 
-def check_claims(data: bytes, max_megapixels: float) -> None:
+def head_of(data: bytes | Path) -> bytes:
+    """The first bytes of a file, in which its container describes itself."""
+    with spool.opened(data) as file:
+        return file.read(512)
+
+
+def check_claims(data: bytes | Path, max_megapixels: float) -> None:
     """Count the frames without decoding any. FFmpeg takes the end of a cut file as its true end."""
-    with Source(io.BytesIO(data)) as source:
+    with Source(data) as source:
         stream = source.stream
         sizes = [packet.size for packet in source.container.demux(stream) if not packet.is_corrupt]
         count = sum(size > 0 for size in sizes)
@@ -114,8 +132,10 @@ def check_claims(data: bytes, max_megapixels: float) -> None:
         stacks.check_limit(count, pixels, pixels * pixel_bytes, max_megapixels)
         if source.demuxer == "mov" and count < len(stream.index_entries):
             raise EOFError(f"it has {count} of its {len(stream.index_entries)} frames")
-    if len(data) < (stated_length := _stated_length(data)):
-        raise EOFError(f"it has {len(data)} of its {stated_length} bytes")
+    with spool.opened(data) as file:
+        length = file.seek(0, os.SEEK_END)
+    if length < (stated_length := _stated_length(head_of(data))):
+        raise EOFError(f"it has {length} of its {stated_length} bytes")
 
 
 def _page_bytes(format: Any) -> int:

@@ -1,10 +1,10 @@
 """What a video holds, so that a new file can be compared with the old, and each loss named."""
 
-import io
 import struct
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, BinaryIO
+from pathlib import Path
+from typing import IO, Any
 
 from torch_hosvd.io.formats.video import streams
 from torch_hosvd.io.formats.video.muxing import Plan
@@ -60,7 +60,7 @@ def describe_side_data(frame: Any) -> set[str]:
     return {words for part, words in _SIDE_DATA.items() if any(part in kind for kind in kinds)}
 
 
-def summarise(file: BinaryIO, demuxer: str) -> Summary:
+def summarise(file: bytes | Path | IO[bytes], demuxer: str) -> Summary:
     """Decode a whole video."""
     # With these options the demuxer also lists the tags that no muxer can write, such as a camera's.
     options = {"export_all": "1", "export_xmp": "1"} if demuxer == "mov" else {}
@@ -90,9 +90,9 @@ def summarise(file: BinaryIO, demuxer: str) -> Summary:
         )
 
 
-def losses(plan: Plan, file: BinaryIO) -> list[str]:
+def losses(plan: Plan, file: IO[bytes]) -> list[str]:
     """Read back a file that was written to ``plan``, and name what it lacks of the old one."""
-    old = summarise(io.BytesIO(plan.video.data), plan.video.demuxer)
+    old = summarise(plan.video.data, plan.video.demuxer)
     new = summarise(file, plan.container.demuxer)
     if len(new.seconds) != len(old.seconds):
         raise ValueError(
