@@ -18,6 +18,7 @@ from torch_hosvd.noise.sampling import subsample
 
 QUIET, ROUNDS = 8, 4  # directions that are taken to hold noise alone; reweighted fits
 MOST_PATCHES = 1 << 14
+BAYER_SITES = 4  # a larger tile covers as much of the scene in fewer samples of each site
 
 
 class PoissonGaussian(NamedTuple):
@@ -67,21 +68,19 @@ def from_model(model: NoiseModel, x: Tensor) -> NoiseEstimate | None:
 
 
 def _local_mean(x: Tensor) -> Tensor:
-    return F.avg_pool2d(F.pad(x, (2,) * 4, "replicate"), 5, 1)
+    side = 5 if x.shape[1] <= BAYER_SITES else 3
+    return F.avg_pool2d(F.pad(x, (side // 2,) * 4, "replicate"), side, 1)
 
 
 def _fit(x: Tensor) -> PoissonGaussian | None:
     """Fit ``(F, C, H, W)`` in [0, 1], unless it has too few patches."""
-    patches = ops.patch_view(x, 4, 2).flatten(0, 2)
-    patches = patches[:: -(-len(patches) // MOST_PATCHES)].flatten(2)
-    patches = patches[(patches.diff() == 0).double().mean((1, 2)) < 0.6]  # not clipped
-    if len(patches) < 8 * patches.shape[1:].numel():
+    if (patches := _patches(x)) is None:
         return None
-    means, detail = patches.mean(2), (patches @ ops.dct_basis(16, x))[..., 1:]
+    means, detail = patches.mean(2), (patches @ ops.dct_basis(patches.shape[2], x))[..., 1:]
     fitted = PoissonGaussian(0.0, float(detail.square().mean()), 0.0)
     for _ in range(ROUNDS):
         variance = fitted.variance(means)
-        halves = (detail / variance.sqrt().unsqueeze(2)).flatten(1).chunk(2)
+        halves = (detail / variance.sqrt().unsqueeze(2)).chunk(2)
         # Each half of the frame is read in the other's directions, which its own noise did not sway.
         energies = map(_quiet_energy, halves, halves[::-1])
         energy, shares, weights = (torch.cat(y) for y in zip(*energies, strict=True))
@@ -95,12 +94,27 @@ def _fit(x: Tensor) -> PoissonGaussian | None:
     return fitted
 
 
+def _patches(x: Tensor) -> Tensor | None:
+    """``(N, sites, samples)``: patches that are not clipped, if there are enough for their size."""
+    sites = x.shape[1]
+    side = 4 if sites <= BAYER_SITES else 2
+    patches = ops.patch_view(x, side, side // 2).flatten(0, 2)
+    patches = patches[:: -(-len(patches) // MOST_PATCHES)].flatten(2)
+    patches = patches[(patches.diff() == 0).double().mean((1, 2)) < 0.6]
+    # In a small frame, parts of a large tile count as patches of their own.
+    for size in range(sites, min(sites, BAYER_SITES) - 1, -1):
+        if sites % size == 0 and len(patches) * sites // size >= 8 * size * side**2:
+            return patches.reshape(-1, size, side**2)
+    return None
+
+
 def _quiet_energy(whitened: Tensor, other: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each patch's energy in the quiet directions, each channel's share in those, and its weight."""
+    channels, whitened, other = whitened.shape[1], whitened.flatten(1), other.flatten(1)
     damped = other / (1 + other.square().mean(1, keepdim=True) / 4)
     vectors = torch.linalg.eigh(damped.mT @ damped)[1]
     energies = (whitened @ vectors).square()
-    shares = vectors[:, :QUIET].square().mean(1).view(-1, 15).sum(1).expand(len(whitened), -1)
+    shares = vectors[:, :QUIET].square().mean(1).view(channels, -1).sum(1).expand(len(whitened), -1)
     others = energies[:, QUIET:].mean(1)
     return (
         energies[:, :QUIET].mean(1),
