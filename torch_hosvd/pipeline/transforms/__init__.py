@@ -10,7 +10,9 @@
 | ``background`` | the zeros around a masked object | zeros in the result |
 | ``grain`` | a result | one with a share of the noise |
 | ``rician`` | the result for a magnitude image | one without its noise floor |
+| ``chroma`` | a packed mosaic with a large tile | a grey image of the frame's size |
 | ``equal_channels`` | grey that is stored as colour | one channel |
+| ``spikes`` | cosmic rays among many channels | the median around them |
 | ``subspace`` | many channels | the few components that hold their signal |
 """
 

@@ -1,30 +1,39 @@
 """Many channels, such as a spectrum's bands, are denoised in the few directions that hold their signal.
 
-What lies outside those is noise, unless it stands out: then it is a rare material, and is kept.
+What lies outside those is noise, unless it stands out: then it is a rare material, and is kept. That
+noise also gives the level within the subspace, where fine texture would mislead the estimator.
 """
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_hosvd import ops, tiling
-from torch_hosvd.noise import pooling
+from torch_hosvd.noise import rank
+from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.noise.estimators import bands
+from torch_hosvd.noise.estimators.choice import estimate_with
 from torch_hosvd.noise.sampling import strips
 from torch_hosvd.ops.checks import as_sigma
 from torch_hosvd.pipeline.frames import Frames, Prepared, Result
+from torch_hosvd.pipeline.transforms import compose, rare_materials, spikes
 from torch_hosvd.tiling import Tile
 
 FEW_CHANNELS = 4  # so many are denoised as they are
-_RARE = 5.0  # in standard deviations of the energy of noise
+_WHITE = 0.1  # the most correlation between neighbours in noise that counts as white
+_OVERRATED = 1.2  # times the noise that the bands show, which is beyond the estimator's usual error
+_QUIET = 1.05  # white noise of 1 gives 0.8 in the quietest tenth of the cells
 
 
 def project(strength: float, frames: Frames) -> Prepared:
     """The transform to the components of each image, or of a whole stack."""
+    return compose([spikes.set_aside, partial(_project, strength)], frames)
+
+
+def _project(strength: float, frames: Frames) -> Prepared:
     x, noise = frames.pixels, frames.noise
     if noise is not None:
         frames = frames.with_sigma(as_sigma(noise.sigma, x))
@@ -59,7 +68,28 @@ def _projected(frames: Frames, strength: float) -> tuple[Frames, Callable[[Resul
         return Result(image if sigma is None else torch.where(sigma > 0, image, x), reports)
 
     sample = frames.sample and Frames(space.components(frames.sample.pixels.to(wide)))
-    return frames._replace(pixels=space.components(wide), sample=sample), restore
+    frames = frames._replace(pixels=space.components(wide), sample=sample)
+    if sigma is None and space.is_white and _is_overrated(frames):
+        level = space.level(wide.detach())
+        if _has_quiet_places(frames.pixels.detach(), level):
+            frames = frames._replace(noise=NoiseEstimate(level))
+    return frames, restore
+
+
+def _is_overrated(components: Frames) -> bool:
+    """Whether the estimator finds much more noise than the bands did, as it may in fine texture."""
+    x = components.pixels.detach()
+    measured = estimate_with(None, x, x if components.stack_axis else None)
+    return bool(as_sigma(measured.sigma, x).mean() > _OVERRATED)
+
+
+def _has_quiet_places(components: Tensor, level: Tensor) -> bool:
+    """Whether a tenth of the frame shows no more than that noise. None does if the bands share more."""
+    sample = strips(torch.cat([components, level], 1))
+    detail = sample[:, :-1].diff(dim=2).diff(dim=3) / (2 * sample[:, -1:, 1:, 1:])
+    rows = detail.transpose(0, 1).flatten(1)
+    strongest = torch.linalg.eigh(rows @ rows.mT)[1][:, -1:]
+    return bool(ops.block_means(_mixed(detail, strongest).square(), 4).quantile(0.1) < _QUIET**2)
 
 
 class Subspace(NamedTuple):
@@ -70,12 +100,16 @@ class Subspace(NamedTuple):
         unit: Likewise: each band's noise. Where that is zero, the band stays out of it.
         basis: ``(C, k)``, orthonormal.
         excess: By what factor the variance outside the basis exceeds that of the stated noise.
+        limits: What counts as a rare material, if anything lies outside the basis.
+        is_white: Whether that is white noise of about 1, in enough directions to show its level.
     """
 
     mean: Tensor
     unit: Tensor
     basis: Tensor
     excess: float
+    limits: rare_materials.Limits | None
+    is_white: bool
 
     @classmethod
     def of(cls, x: Tensor, unit: Tensor | None = None) -> "Subspace":
@@ -87,14 +121,22 @@ class Subspace(NamedTuple):
         whitened = sample.sub_(mean).div_(unit.detach().cpu())
         whitened = whitened if live.all() else whitened[:, live]
         directions, excess = (
-            _signal_directions(whitened) if live.any() else (whitened.new_zeros(0, 1), 1.0)
+            rank.signal_directions(whitened) if live.any() else (whitened.new_zeros(0, 1), 1.0)
         )
+        limits, is_white = None, False
+        if (freedom := len(directions) - directions.shape[1]) > 0:
+            inside = _mixed(whitened, directions)
+            outside = whitened.sub_(_mixed(inside, directions.mT))
+            limits = rare_materials.Limits.of(outside, inside.mean(1), freedom)
+            is_white = freedom > rank.MANY and _is_white(outside, freedom)
         basis = directions.new_zeros(len(live), directions.shape[1]).index_put_((live,), directions)
         return cls(
             (x.mean((0, 2, 3), True) if x.requires_grad else mean).to(x),
             unit,
             basis.to(x),
             excess if given else 1.0,
+            limits,
+            is_white,
         )
 
     def components(self, x: Tensor) -> Tensor:
@@ -102,19 +144,35 @@ class Subspace(NamedTuple):
         out = x.new_empty(len(x), self.basis.shape[1], *x.shape[2:])
         return _by_tiles(lambda part: _mixed(self._whitened(part), self.basis), out, x)
 
+    @property
+    def freedom(self) -> int:
+        """The number of directions outside the basis."""
+        return int((self.unit > 0).sum()) - self.basis.shape[1]
+
+    def level(self, x: Tensor) -> Tensor:
+        """``(F, 1, H, W)``: the deviation around each pixel of what lies outside the basis."""
+
+        def job(part: Tensor) -> Tensor:
+            whitened = self._whitened(part)
+            outside = whitened - _mixed(_mixed(whitened, self.basis), self.basis.mT)
+            return rare_materials.energy(outside, self.freedom)
+
+        energy = _by_tiles(job, torch.empty_like(x[:, :1]), x)
+        return ops.box(energy.minimum(4 * ops.box(energy, 9)), 5).clamp_min(0.01).sqrt()
+
     def restored(self, x: Tensor, denoised: Tensor, strength: float = 1.0) -> Tensor:
         """The result for ``x``, given that for its components."""
-        freedom = int((self.unit > 0).sum()) - self.basis.shape[1]
-        leakage = self._leakage(x.detach(), denoised.detach(), freedom) if freedom > 0 else None
+        freedom, limits = self.freedom, self.limits
+        leakage = limits and self._leakage(x.detach(), denoised.detach(), freedom)
 
         def job(x: Tensor, denoised: Tensor) -> Tensor:
             whitened = self._whitened(x)
             inside = _mixed(whitened, self.basis)
             change = _mixed(denoised - inside, self.basis.mT)
-            if leakage is not None:
+            if limits and leakage is not None:
                 known = torch.cat([inside, denoised], 1), torch.cat([self.basis.mT, leakage])
                 outside = whitened - _mixed(*known)
-                noise = _noise_part(outside, inside.detach().mean(1), freedom)
+                noise = rare_materials.noise_part(outside, inside.detach().mean(1), freedom, limits)
                 change = change.sub(noise, alpha=min(1, strength**2 / self.excess))
             return x + change * self.unit
 
@@ -140,61 +198,13 @@ class Subspace(NamedTuple):
         return (x - self.mean) / torch.where(self.unit > 0, self.unit, torch.inf)
 
 
-def _signal_directions(whitened: Tensor) -> tuple[Tensor, float]:
-    """The directions in which noise of 1 cannot explain the variance, and the variance of the rest."""
-    channels = whitened.shape[1]
-    complement, kept, floor = (
-        torch.eye(channels, dtype=whitened.dtype, device="cpu"),
-        list[Tensor](),
-        1.0,
-    )
-    for side in (min(n, *whitened.shape[2:]) for n in (4, 2, 1)):  # weak signal stands out in means
-        pixels = (F.avg_pool2d(whitened, side) if side > 1 else whitened).transpose(0, 1).flatten(1)
-        covariance = pixels @ pixels.mT * (side**2 / pixels.shape[1])
-        values, vectors = torch.linalg.eigh(complement.mT @ covariance @ complement)
-        if not len(values):
-            break
-        floor = min(max(float(values.median()), 1.0), 2.0) if len(values) > 12 else 1.0
-        edge = (
-            1.05 * floor * (1 + math.sqrt(len(values) / pixels.shape[1])) ** 2
-        )  # Marchenko–Pastur
-        strong = values > edge
-        strong[-1] |= not kept
-        kept.append((complement @ vectors[:, strong]).flip(1))
-        complement = complement @ vectors[:, ~strong]
-    if not complement.shape[1]:
-        return torch.eye(channels, dtype=whitened.dtype, device="cpu"), 1.0
-    basis = torch.cat(kept, 1)
-    basis = basis * torch.where(basis.sum(0) < 0, -1, 1)
-    # Each channel gets a share of every direction, so that they look like an image's colours.
-    return basis @ ops.dct_basis(basis.shape[1], basis).mT, floor
-
-
-def _noise_part(outside: Tensor, intensity: Tensor, freedom: int) -> Tensor:
-    """``outside``, less what is too strong for chi-squared noise, in 3×3 pixels or in one."""
-
-    def energy(x: Tensor) -> Tensor:
-        return x.detach().square().sum(1, keepdim=True) / freedom
-
-    splines = pooling.spline_basis(intensity, pooling.knots(intensity))
-    clipped = ops.precise(energy(outside))
-    clipped = clipped.minimum(4 * clipped.mean((2, 3), keepdim=True))
-    expected = (
-        pooling.intensity_sums(clipped, splines)
-        / pooling.intensity_sums(torch.ones_like(clipped), splines)
-        + 1e-20
-    )
-    expected = expected.to(outside)
-    limit = (
-        1 - 2 / (9 * freedom) + _RARE * math.sqrt(2 / (9 * freedom))
-    ) ** 3  # Wilson and Hilferty
-
-    def kept(ratio: Tensor) -> Tensor:
-        return ((ratio / limit - 1) * 10 + 0.5).clamp(0, 1) * (1 - 1 / ratio.clamp_min(1))
-
-    means = ops.box(outside, 3, "constant")
-    rest = outside - means * kept(9 * energy(means) / expected)
-    return rest * (1 - kept(energy(rest) / expected))
+def _is_white(outside: Tensor, freedom: int) -> bool:
+    """Whether ``(F, C, H, W)`` has a variance of about 1 in each direction, and neighbours share none."""
+    variance = float(rare_materials.energy(outside, freedom).mean())
+    if min(outside.shape[2:]) <= 4 or not 0.7 < variance < 1.4:
+        return False
+    steps = (float(rare_materials.energy(outside.diff(dim=dim), freedom).mean()) for dim in (2, 3))
+    return all(abs(step / (2 * variance) - 1) < _WHITE for step in steps)
 
 
 def _mixed(x: Tensor, matrix: Tensor) -> Tensor:
