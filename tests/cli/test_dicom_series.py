@@ -12,6 +12,7 @@ from tests.cli.pictures import gain, report, tree
 from tests.io.files import write_dicom, write_slice
 from tests.stacks.scenes import noisy, volume
 from torch_hosvd import denoise
+from torch_hosvd.folders.method import Method
 from torch_hosvd.io import read_image, spool
 
 FAST = ("--preset", "fast", "--sigma", 20)
@@ -162,3 +163,18 @@ def test_a_series_has_one_noise_model(run):
     assert line.startswith("in/0.dcm and 7 more: ")
     assert run("denoise", "in", "-o", "out", *FAST[:2], "--noise-model", "noise.json").code == 0
     assert gain(read_series(), CLEAN, expected(Y, sigma=None)) > -0.3
+
+
+def test_a_volume_that_fails_leaves_the_rest_of_its_series(run, monkeypatch):
+    def fail_on_stacks(self, source, sensor):
+        if source.stack_axis:
+            raise RuntimeError("Out of memory.")
+        return original(self, source, sensor)
+
+    original = Method.__call__
+    monkeypatch.setattr(Method, "__call__", fail_on_stacks)
+    write_series()
+    write_slice("in/scout.dcm", Y[0], 3, ImageOrientationPatient=[0, 1, 0, 0, 0, -1])
+    assert run("denoise", "in", "-o", "out", "--report", "report.jsonl", *FAST).code == 1
+    assert [line["error"] for line in report()] == ["Out of memory."] * 8 + [None]
+    assert os.listdir("out") == ["scout.dcm"]

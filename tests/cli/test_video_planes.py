@@ -75,6 +75,7 @@ def test_luma_gains_beside_noisy_chroma_and_a_saved_model_does_as_well(run):
 
     luma, chroma = run("estimate", "a.mkv", "--save", "noise.json").out.splitlines()
     assert (luma.split(":")[0], chroma.split(":")[0]) == ("a.mkv, luma", "a.mkv, chroma")
+    assert NoiseModel.from_json(Path("noise.json").read_text()).channels == 3
     saved = json.loads(Path("noise.json").read_text())["planes"]
     sigmas = [NoiseModel.from_json(json.dumps(saved[name])).sigma for name in ("luma", "chroma")]
     assert sigmas == pytest.approx([3, 12], rel=0.2)
@@ -224,3 +225,21 @@ def test_typescript_is_not_taken_for_a_transport_stream(run, windows):
         Path("in", name).write_text("export const answer: number = 42;\n")
     code, out, _ = run("denoise", "in", "-o", "out")
     assert (code, out) == (0, "1 denoised, 0 skipped, 0 failed. Other files, left alone: 2.\n")
+
+
+@pytest.mark.parametrize(
+    ("count", "axes", "frames"), [(3, "TYXC", 3), (3, "TYX", 3), (3, "BYX", 1), (1, "TYX", 1)]
+)
+def test_the_users_axes_apply_to_each_plane(run, windows, count, axes, frames):
+    write_planes("a.mkv", random_planes("yuv420p", count, 16, 16), "yuv420p")
+    assert run("denoise", "a.mkv", "-o", "b.mkv", "--axes", axes, "--batch-size", 1).code == 0
+    assert {window.shape for window in windows} == {(frames, 1, 16, 16), (frames, 2, 8, 8)}
+
+
+@pytest.mark.parametrize("planes", [7, {}, {"luma": 1, "chroma": 2, "format": ""}])
+def test_a_damaged_model_of_the_planes_is_refused(run, planes):
+    fields = json.loads(NoiseModel("white", [[4]]).to_json()) | {"planes": planes}
+    Path("noise.json").write_text(json.dumps(fields))
+    write_planes("a.mkv", random_planes("yuv420p", 1, 16, 16), "yuv420p")
+    code, _, err = run("denoise", "a.mkv", "-o", "b.mkv", "--noise-model", "noise.json")
+    assert (code, "Measure it again" in err) == (2, True)

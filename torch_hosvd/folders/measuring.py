@@ -12,7 +12,7 @@ from torch_hosvd.api import estimate_noise
 from torch_hosvd.folders import stacking, video
 from torch_hosvd.folders.pages import sensor_of
 from torch_hosvd.folders.saved_noise import SavedNoise
-from torch_hosvd.folders.stack import PageArray
+from torch_hosvd.folders.stack import PageArray, Stack, array_of
 from torch_hosvd.io import ImageFile
 from torch_hosvd.io.files import in_rgb, load
 from torch_hosvd.noise import NoiseModel
@@ -64,35 +64,25 @@ class Measurer:
 
     def measure(self, images: dict[Path, ImageFile]) -> Iterator[tuple[Measurement, Tensor]]:
         """Measure one file or a series. With each result come the frames that gave it."""
-        names, files = list(images), list(images.values())
-        stacks = stacking.stacks_of(files, self.axes, self.sensor) if files else []
-        samples = [
-            (frames, stack.sensor, stack.files, stack.planes, stack.step)
-            for stack in stacks
-            for frames in _samples(stack.array)
-        ]
-        stacked = {index for stack in stacks for index in stack.files}
-        for index in sorted(set(range(len(files))) - stacked):
-            sensor = sensor_of(files[index], self.sensor)
-            samples += [
-                (page[None], sensor, {index: 1.0}, "", (1, 1)) for page in files[index].pages
-            ]
-        totals = Counter((min(scales), planes) for _, _, scales, planes, _ in samples)
-        numbers = Counter[tuple[int, str]]()
-        for frames, sensor, scales, planes, step in samples:
-            numbers[key := (first := min(scales), planes)] += 1
-            part = f" and {len(scales) - 1} more" * (len(scales) > 1) + f", {planes}" * bool(planes)
+        names, samples = list(images), list(self._samples(list(images.values())))
+        keys = [(min(stack.files), stack.planes) for stack, _ in samples]
+        totals, numbers = Counter(keys), Counter[tuple[int, str]]()
+        for (stack, frames), key in zip(samples, keys, strict=True):
+            numbers[key] += 1
+            part = f" and {len(stack.files) - 1} more" * (len(stack.files) > 1)
+            part += f", {stack.planes}" * bool(stack.planes)
             if totals[key] > 1:
                 part += f", {'stack' if len(frames) > 1 else 'page'} {numbers[key]}"
             model = estimate_noise(
                 frames,
                 gauge=self.gauge,
-                region=self.region and _subsampled(self.region, step),
+                region=self.region and _subsampled(self.region, stack.step),
                 axes="TCYX",
-                cfa=sensor.cfa,
-                nodata=sensor.nodata,
+                cfa=stack.sensor.cfa,
+                nodata=stack.sensor.nodata,
             )
-            yield Measurement(model, sensor, names[first], part, planes, scales[first]), frames
+            file, scale = names[key[0]], stack.files[key[0]]
+            yield Measurement(model, stack.sensor, file, part, stack.planes, scale), frames
 
     def summary(self, images: dict[Path, ImageFile], measured: Sequence[Measurement]) -> SavedNoise:
         """The median model of what was measured in these images, for ``--noise-model``."""
@@ -103,8 +93,18 @@ class Measurer:
         planes = {planes: _median(measured, planes) for planes in ("luma", "chroma")}
         return SavedNoise(_median(pictures, ""), yuv.title, planes)
 
+    def _samples(self, files: list[ImageFile]) -> Iterator[tuple[Stack, Tensor]]:
+        """The frames to measure, with their stack. A page that is in none is one by itself."""
+        stacks = stacking.stacks_of(files, self.axes, self.sensor) if files else []
+        stacked = {index for stack in stacks for index in stack.files}
+        for index in sorted(set(range(len(files))) - stacked):
+            sensor = sensor_of(files[index], self.sensor)
+            pages = (array_of(ImageFile([page]), None) for page in files[index].pages)
+            stacks += [Stack(page, sensor, {index: 1.0}) for page in pages]
+        return ((stack, frames) for stack in stacks for frames in _sample_frames(stack.array))
 
-def _samples(array: PageArray) -> list[Tensor]:
+
+def _sample_frames(array: PageArray) -> list[Tensor]:
     """For each stack in an array, or each separate image, the frames to estimate noise from."""
     layout = Layout.of(array, array.axes)
     if not layout.stack_axis:

@@ -5,7 +5,6 @@ It is a ``NoiseModel`` of the pictures. That of a YUV video has one more key, ``
 """
 
 import json
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
@@ -24,13 +23,9 @@ class SavedNoise:
     @classmethod
     def read(cls, path: Path) -> Self:
         """Read a file, or raise a ``ValueError`` that names it."""
-        text, planes = path.read_bytes(), None
-        with suppress(ValueError, RecursionError, KeyError, TypeError, AttributeError):
-            fields = json.loads(text)  # if this fails, ``from_json`` says why
-            planes, text = fields.pop("planes"), json.dumps(fields).encode()
         try:
-            pictures = NoiseModel.from_json(text)
-            if planes is None:
+            pictures = NoiseModel.from_json(text := path.read_bytes())
+            if (planes := dict(json.loads(text)).get("planes")) is None:
                 return cls(pictures)
             models = {n: NoiseModel.from_json(json.dumps(planes[n])) for n in ("luma", "chroma")}
             return cls(pictures, planes["format"], models)
