@@ -32,7 +32,7 @@ def estimate_sigma(x: Tensor) -> Tensor:
     repeated channels are left out. Correlated or clipped noise reads low, and fine texture high.
 
     Args:
-        x: Floating ``(B, C, H, W)`` or ``(C, H, W)``.
+        x: Floating ``(B, C, H, W)`` or ``(C, H, W)``. If it is complex, sigma is that of each part.
 
     Returns:
         ``(B,)``, or a 0-d tensor for one image, in float32 (float64 for float64), with no gradient.
@@ -42,6 +42,8 @@ def estimate_sigma(x: Tensor) -> Tensor:
         >>> estimate_sigma(noise * torch.tensor([5.0, 20.0]).view(2, 1, 1, 1)).round()
         tensor([ 5., 20.])
     """
+    if isinstance(x, Tensor) and x.is_complex() and x.ndim >= 3:
+        x = torch.cat([x.real, x.imag], -3)
     batch = as_batch(x).detach()
     dtype = torch.promote_types(x.dtype, torch.float32)
     if batch.numel() == 0:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
+from torch_hosvd.noise import outliers
 from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.ops.checks import as_sigma
 from torch_hosvd.pipeline.frames import Frames, Prepared, Result
@@ -49,11 +50,13 @@ def set_aside(
     else:
         level = F.pixel_shuffle(level.expand_as(x), period)
     darkest = x.amin((0, 1, 2, 3) if frames.stack_axis else (1, 2, 3), keepdim=True)
-    mosaic = F.pixel_shuffle((x - darkest) / unit, period)
+    scaled = (x - darkest) / unit
+    # A hot pixel would leave its colour in the pattern all around it.
+    mosaic, pilot = (F.pixel_shuffle(y, period) for y in (scaled, outliers.despiked(scaled)))
 
     masks = sites.view(-1, 1, 1, period, period).repeat(1, 1, 1, *x.shape[2:])
     cell = 2 * math.ceil(period / 6)  # three cells hold a whole tile
-    pilot, variance = mosaic, level.square().expand_as(mosaic)
+    variance = level.square().expand_as(mosaic)
     if frames.stack_axis:
         pilot, variance = _with_neighbours(pilot, variance, cell)
     grey = (mosaic - _pattern(pilot, variance, masks, cell)) * scale

@@ -1,8 +1,12 @@
 """Complex channels as their real and imaginary parts, and back."""
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hosvd.noise import NoiseModel
 from torch_hosvd.pipeline.frames import Frames, Prepared, Result
 
 
@@ -21,6 +25,17 @@ def split(frames: Frames) -> Prepared | None:
 def parts(x: Tensor) -> Tensor:
     """``(B, C, H, W)`` as it is if it is real, and else its real and then its imaginary parts."""
     return torch.cat([x.real, x.imag], 1) if x.is_complex() else x
+
+
+def model_for_parts(model: NoiseModel | None, x: Tensor) -> NoiseModel | None:
+    """A model that was stated for the complex channels of ``x``, as one for each of their parts.
+
+    A measured model describes the parts already, and is returned as it is, like any other.
+    """
+    if model is None or model.map is not None or not x.is_complex() or model.channels != x.shape[1]:
+        return model
+    covariance = np.kron(np.eye(2), model.covariance).tolist()
+    return replace(model, covariance=covariance, gain=[*model.gain] * 2, floor=[*model.floor] * 2)
 
 
 def _as_parts(frames: Frames) -> Frames:

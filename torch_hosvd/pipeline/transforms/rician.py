@@ -33,8 +33,8 @@ def remove_floor(
 ) -> Prepared | None:
     """The transform, which takes the result from the magnitude's mean to the signal.
 
-    A sigma that was given, or that a model states, is that of the complex noise. What is measured, here
-    or in a model with a map, is the scatter of the magnitudes, from which sigma is fitted.
+    A given sigma, or that of a model of uniform white noise, is that of the complex noise. Any other
+    estimate describes the scatter of the magnitudes, and sigma is fitted with its help.
     """
     if not has_values(frames.pixels):
         return None
@@ -42,7 +42,7 @@ def remove_floor(
     zeros, stacked = x == 0, bool(frames.stack_axis)
     measured = ~(zeros & (ops.box(zeros.to(x.dtype), 3) > 0.4))  # lone zeros are rounded noise
     noise = estimate_noise(frames) or estimate_with(None, x, x if stacked else None)
-    if frames.noise is not None or (noise.model is not None and noise.model.map is None):
+    if frames.noise is not None or (noise.model is not None and noise.map is None):
         sigma = as_sigma(noise.sigma, x)
     else:
         sigma = sigma_field(x, noise, measured, stacked)
