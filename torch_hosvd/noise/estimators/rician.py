@@ -21,7 +21,8 @@ from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.noise.map import CELL, pixel_variance
 from torch_hosvd.ops.checks import as_sigma
 
-DEGREES = 2, 5, 5  # along the stack, the rows and the columns
+# Along the stack, the rows and the columns: the highest degree, and the cells that each degree needs.
+DEGREES, CELLS_PER_DEGREE = (2, 5, 5), (8, 4, 4)
 ROUNDS = 12
 # The ridge is STIFFNESS over the field's variance, plus LEAST_VARIANCE: an even field stays stiff.
 STIFFNESS, LEAST_VARIANCE = 3e-5, 2e-4
@@ -116,8 +117,8 @@ def _neighbours(cells: Tensor) -> Tensor:
 def _polynomial(weighted: Tensor, weight: Tensor, stiffness: Tensor) -> Tensor:
     """Fit values, given times their ``(F, h, w)`` weight, with a ridge that grows with the degree."""
     bases, degrees = [], weight.new_zeros(())
-    for length, most in zip(weight.shape, DEGREES, strict=True):
-        degree = torch.arange(min(most + 1, length), dtype=weight.dtype, device="cpu")
+    for length, most, needed in zip(weight.shape, DEGREES, CELLS_PER_DEGREE, strict=True):
+        degree = torch.arange(min(most, length // needed) + 1, dtype=weight.dtype, device="cpu")
         places = (torch.arange(length, dtype=weight.dtype, device="cpu") + 0.5) * 2 / length - 1
         bases.append((places.acos().unsqueeze(1) * degree).cos())  # Chebyshev's polynomials
         degrees = degrees.unsqueeze(-1) + degree
