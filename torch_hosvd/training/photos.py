@@ -61,6 +61,8 @@ def _images(folder: Path) -> list[Path]:
 
 def _as_photos(page: Tensor) -> list[Tensor]:
     """Grey and RGB pages as they are, and any other's channels one by one."""
+    if page.is_complex():  # each part is a picture with the same noise
+        return [photo for part in (page.real, page.imag) for photo in _as_photos(part)]
     if page.dtype != torch.uint8:
         page = page.float().nan_to_num(0, 0, 0)
         page = (page - page.min()) / (page.max() - page.min()).clamp_min(1e-30)
