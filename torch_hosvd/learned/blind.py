@@ -99,6 +99,7 @@ def at_full_size(
 
 def _is_white(x: Tensor, noise: NoiseMap) -> bool:
     middle = subsample(x.detach()[len(x) // 2].unsqueeze(0))
+    noise = noise.select(range(len(x) // 2, len(x) // 2 + 1))
     return float(whiteness(noise.deviation(noise.colour.components(middle)))) > 0.5
 
 

@@ -27,10 +27,10 @@ def to_model(estimate: NoiseEstimate, frames: Tensor) -> NoiseModel:
     if estimate.model is not None:
         return estimate.model
     if estimate.map is None or estimate.cells is None:
-        return NoiseModel._white(summaries(estimate, 1)[0][0], frames.shape[1])
+        return NoiseModel._white(summaries(estimate._replace(gains=None), 1)[0][0], frames.shape[1])
     with torch.autocast("cpu", enabled=False):
         statistics = BlockStatistics.of(frames[len(frames) // 2])
-        model = _parameters(statistics, estimate.cells, estimate.map)
+        model = _parameters(statistics, estimate.cells, estimate.map, estimate.from_differences)
     if (spectrum := estimate.map.spectrum) is not None and spectrum.weight.any():
         leading = spectrum.overall[0, int(spectrum.weight.argmax())]
         model = dataclasses.replace(model, psd=few_digits(leading.exp()))
@@ -46,7 +46,9 @@ def summaries(estimate: NoiseEstimate, images: int) -> list[tuple[float, str]]:
     else:
         sigmas = sigma.mean((1, 2, 3)).tolist() if isinstance(sigma, Tensor) else [sigma]
         pairs = [(value, estimate.kind) for value in sigmas]
-    return pairs * images if len(pairs) == 1 else pairs
+    pairs = pairs * images if len(pairs) == 1 else pairs
+    gains = [1.0] * len(pairs) if estimate.gains is None else estimate.gains[:images].tolist()
+    return [(value * gain, kind) for (value, kind), gain in zip(pairs, gains, strict=False)]
 
 
 def _kinds(cells: CellStatistics, noise: NoiseMap) -> list[str]:
@@ -81,7 +83,10 @@ def _level_function(cells: CellStatistics, colour: ColourTransform) -> tuple[Ten
     ).cpu().double()
 
 
-def _parameters(statistics: BlockStatistics, cells: CellStatistics, noise: NoiseMap) -> NoiseModel:
+def _parameters(
+    statistics: BlockStatistics, cells: CellStatistics, noise: NoiseMap, from_differences: bool
+) -> NoiseModel:
+    """One frame's blocks refine the numbers, but not those from differences, which hold no texture."""
     colour, kind, channels = noise.colour, _kinds(cells, noise)[0], len(statistics.offset)
     sigma = float(cells.rms(pixel_variance(cells.deviation), colour))
     if sigma == 0:
@@ -98,7 +103,8 @@ def _parameters(statistics: BlockStatistics, cells: CellStatistics, noise: Noise
         )
         values = torch.linalg.eigvalsh(measured)
         shape = measured if values[-1] > 1.5 * values[0] else shape
-        if kind == "white" and shape is measured and not varies:  # the map holds no covariances
+        # The map holds no covariances.
+        if kind == "white" and shape is measured and not (varies or from_differences):
             sigma = statistics.span * float(measured.diagonal().mean().sqrt())
         if kind in ("correlated", "camera"):
             # Texture inflates the low frequencies, and misleads the network less.
@@ -106,12 +112,12 @@ def _parameters(statistics: BlockStatistics, cells: CellStatistics, noise: Noise
             ceiling = 1.1 * (coarse / statistics.span) ** 2 / float(typical.mean())
             power = spectrum.smoothed(spectrum.from_blocks(variances.clamp_max(ceiling)))
             # The blocks resolve a round spectrum more finely than the map's scales do.
-            if kind == "correlated" and not _has_direction(noise):
+            if kind == "correlated" and not (_has_direction(noise) or from_differences):
                 sigma = statistics.span * float(spectrum.mean_power(power) * typical.mean()) ** 0.5
             fields["spectrum"] = (power / spectrum.mean_power(power)).tolist()
 
     if kind == "poisson":
-        gain, floor = _lines(statistics, means, deviations)
+        gain, floor = _lines(statistics, means, deviations, from_differences and channels == 1)
         fields |= {"gain": gain.tolist(), "floor": floor.tolist()}
     elif varies:
         fields |= {"brightness": means.tolist(), "level": (deviations / sigma).tolist()}
@@ -125,10 +131,14 @@ def _has_direction(noise: NoiseMap) -> bool:
 
 
 def _lines(
-    statistics: BlockStatistics, values: Tensor, deviations: Tensor
+    statistics: BlockStatistics, values: Tensor, deviations: Tensor, from_map: bool
 ) -> tuple[Tensor, Tensor]:
     """Each channel's own gain and floor, or else one line for all through the map's deviations."""
-    if len(statistics.coefficients) >= LEAST_BLOCKS and (lines := statistics.lines())[0].any():
+    if (
+        not from_map
+        and len(statistics.coefficients) >= LEAST_BLOCKS
+        and (lines := statistics.lines())[0].any()
+    ):
         return lines
     line = LevelFunction(values, deviations.square(), 1).line()
     return torch.full_like(statistics.offset, line[0]), torch.full_like(statistics.offset, line[1])

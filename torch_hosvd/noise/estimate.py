@@ -41,6 +41,10 @@ class CellStatistics(NamedTuple):
         mean = (weights @ cells).squeeze(2) / (unit > 0).sum(1, keepdim=True).clamp_min(1)
         return mean.sqrt().float() * scale  # the rounding hides the order of the sums
 
+    def white_sigma(self, colour: ColourTransform) -> Tensor:
+        """``(B, 1, 1, 1)``. A method for white noise does best with the three finest scales' power."""
+        return self.rms(self.deviation[:, :, :3].square().mean(2), colour).view(-1, 1, 1, 1)
+
 
 class NoiseEstimate(NamedTuple):
     """The noise of ``(B, C, H, W)``. A stack has one estimate, whose ``B`` is 1.
@@ -53,6 +57,9 @@ class NoiseEstimate(NamedTuple):
         cells: What the map was fitted to, if it was measured in these images.
         uncertainty: ``(B,)``, the expected error in the logarithm of a measured level.
         model: Its stored form, if that exists already.
+        gains: ``(F,)``, a factor on the noise of each frame of a stack, if they differ.
+        lag: How many frames apart a stack's noise is nearly independent, if that was measured.
+        from_differences: Whether the differences between frames have corrected it.
     """
 
     sigma: Tensor | float
@@ -61,6 +68,19 @@ class NoiseEstimate(NamedTuple):
     cells: CellStatistics | None = None
     uncertainty: Tensor | None = None
     model: "NoiseModel | None" = None
+    gains: Tensor | None = None
+    lag: int | None = None
+    from_differences: bool = False
+
+    def of_frames(self, frames: slice = slice(None)) -> "NoiseEstimate":
+        """The noise of some frames of a stack, with their gains in its sigma and its map."""
+        sigma, noise = self.sigma, self.map
+        if isinstance(sigma, Tensor) and len(sigma) > 1:
+            sigma = sigma[frames]
+        if self.gains is not None:
+            gains = self.gains[frames].view(-1, 1, 1, 1)
+            sigma, noise = sigma * gains, noise and noise.times(gains.unsqueeze(4))
+        return self._replace(sigma=sigma, map=noise, gains=None)
 
     def times(self, strength: float) -> "NoiseEstimate":
         """The noise to remove, if it is to be taken as stronger by a factor."""

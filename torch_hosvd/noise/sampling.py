@@ -8,6 +8,8 @@ from torch import Tensor
 CELL = 8  # pixels along a side of the cells that estimators read
 LEAST_SIDE, LEAST_PIXELS = 32, 48**2  # a smaller image gets no map: its noise is taken as white
 WHOLE, MOST_SIDE = 320, 1024  # a longer side is sampled in evenly spread bands; their most pixels
+BURST, MOST_BURSTS = 4, 3  # the neighbouring frames that are compared; the places where they are
+_STACK = 1 << 17  # pixels of a stack, beyond which further frames hardly improve its estimate
 _SPECTRA = 1 << 18  # pixels, which give the covariance of some hundred bands closely enough
 
 
@@ -32,8 +34,21 @@ def subsample(x: Tensor) -> Tensor:
 
 def sample_frames(frames: int, pixels: int) -> list[int]:
     """The frames that stand for a stack: a few, evenly spread, and fewer if they are large."""
-    count = min(frames, max(3, min(8, MOST_SIDE**2 // max(1, pixels))))
+    count = min(frames, max(3, min(8, _STACK // max(1, pixels))))
     return [(2 * i + 1) * frames // (2 * count) for i in range(count)]
+
+
+def sample_of(x: Tensor) -> Tensor:
+    """The :func:`sample_frames` of ``(F, C, H, W)``."""
+    return x[sample_frames(len(x), x.shape[2:].numel())]
+
+
+def bursts(frames: int, pixels: int = 1) -> list[range]:
+    """The runs of neighbouring frames whose differences stand for a stack, likewise."""
+    length = min(frames, BURST)
+    count = max(1, min(frames // BURST, MOST_BURSTS, _STACK // max(1, pixels)))
+    starts = ((2 * i + 1) * frames // (2 * count) - length // 2 for i in range(count))
+    return [range(start, start + length) for start in starts]
 
 
 def strips(x: Tensor) -> Tensor:

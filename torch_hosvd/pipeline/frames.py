@@ -18,6 +18,7 @@ class Input(NamedTuple):
         mask: Booleans of the image's shape, true where there is no data.
         stack_axis: ``"T"`` or ``"Z"`` if the images of the batch are frames of one stack.
         sample: Frames from all over that stack, if its noise is to be measured.
+        is_series: Whether the channels are volumes that the user gave as a series.
     """
 
     image: Any
@@ -26,6 +27,7 @@ class Input(NamedTuple):
     mask: Tensor | None = None
     stack_axis: str = ""
     sample: "Input | None" = None
+    is_series: bool = False
 
 
 class Frames(NamedTuple):
@@ -54,6 +56,16 @@ class Frames(NamedTuple):
         """The frames with another :attr:`sigma`."""
         assert self.noise is not None
         return self._replace(noise=self.noise._replace(sigma=sigma))
+
+    def channel(self, index: int) -> "Frames":
+        """One of the channels."""
+        pixels, missing, sigma = (
+            x if x is None or x.shape[1] == 1 else x.narrow(1, index, 1)
+            for x in (self.pixels, self.missing, self.sigma)
+        )
+        assert pixels is not None
+        chosen = self._replace(pixels=pixels, missing=missing)
+        return chosen if sigma is None else chosen.with_sigma(sigma)
 
     def select(self, images: Sequence[int] | slice) -> "Frames":
         """Some of the images, which hold no missing data."""

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,10 @@ from torch_hosvd.names import check_axes
 from torch_hosvd.pipeline.transforms import complex_values
 
 Index = tuple[int | slice, ...]
+COMPARED = 32  # the volumes of a series whose contrast is compared
+# They differ in contrast if, in a quarter of the blocks of 4×4 pixels, neighbours differ by so many times
+# the noise's variance, and if blocks of 8×8 keep such a share of the difference. Motion cancels in them.
+CONTRAST, COARSE_SHARE = 3.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -24,11 +28,13 @@ class Layout:
     Attributes:
         axes: One of ``TZBCYX`` for each dimension.
         frame_dim: The dimension that a run of frames lies along, if there is any beside the image's.
+        volumes: If the channels are a series of volumes, the most that a run holds.
     """
 
     axes: str
     shape: tuple[int, ...]
     frame_dim: int | None
+    volumes: int = 0
 
     @classmethod
     def of(cls, array: Any, axes: str) -> Self:
@@ -45,6 +51,21 @@ class Layout:
         if len(stacked) == 2 and math.prod(shape):
             return min(layouts, key=lambda layout: layout._frame_difference(array))
         return max(layouts, key=lambda layout: layout.length)
+
+    def with_contrasts(self, array: Any, most: int) -> Self:
+        """With ``T`` as the channels, if its volumes show one object in different contrasts.
+
+        Patches of such volumes do not match, but they share their edges as colours do.
+        """
+        if min(self.size("T"), self.size("Z")) < 2 or self.size("C") > 1 or not self.size("B"):
+            return self
+        in_time = replace(self, frame_dim=self.axes.index("T"))
+        (index,) = in_time.evenly_spaced(next(in_time.runs()), 1)
+        index = in_time.window(index, range(min(in_time.length, COMPARED, 2 * most)))
+        if not _differ_in_contrast(in_time._changes(array, index)):
+            return self
+        axes = self.axes.replace("C", "B").replace("T", "C")
+        return replace(self, axes=axes, frame_dim=axes.index("Z"), volumes=most)
 
     @property
     def length(self) -> int:
@@ -67,8 +88,12 @@ class Layout:
         outer = [d for d, axis in enumerate(self.axes) if axis in "TZB" and d != self.frame_dim]
         outer.sort(key=lambda dim: self.axes[dim] != "B")
         for places in itertools.product(*(range(self.shape[dim]) for dim in outer)):
-            chosen = dict(zip(outer, places, strict=True))
-            yield tuple(chosen.get(dim, slice(None)) for dim in range(len(self.shape)))
+            chosen: dict[int, int | slice] = dict(zip(outer, places, strict=True))
+            for part in self._channel_parts():
+                yield tuple(
+                    chosen.get(dim, part if axis == "C" else slice(None))
+                    for dim, axis in enumerate(self.axes)
+                )
 
     def window(self, run: Index, frames: range) -> Index:
         """The index of some frames of a run."""
@@ -118,6 +143,13 @@ class Layout:
             )
         return values[(None,) * extra] if extra else values
 
+    def _channel_parts(self) -> list[slice]:
+        if not self.volumes:
+            return [slice(None)]
+        count = math.ceil(self.size("C") / self.volumes)
+        ends = (self.size("C") * i // count for i in range(count + 1))
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
     def _order(self) -> list[int]:
         marked = ("F" if dim == self.frame_dim else a for dim, a in enumerate(self.axes))
         kept = "".join(axis for axis in marked if axis in "FCYX")
@@ -127,12 +159,30 @@ class Layout:
     def _frame_difference(self, array: Any) -> float:
         """How far the middle frames differ, against how many neighbours each has."""
         (index,), middle = self.evenly_spaced(next(self.runs()), 1), self.length // 2
-        pair = self.frames(array, self.window(index, range(middle - 1, middle + 1)))
-        if not isinstance(pair, Tensor):
-            pair = torch.from_numpy(np.array(pair, "c8" if np.iscomplexobj(pair) else "f4"))
-        change = complex_values.parts(pair.detach()).float().diff(dim=0).nan_to_num(0, 0, 0).cpu()
+        change = self._changes(array, self.window(index, range(middle - 1, middle + 1)))
         change = F.avg_pool2d(change, min(4, *change.shape[2:])).abs().flatten().sort().values
         return float(change[: len(change) * 49 // 50 + 1].mean()) / min(self.length, 9) ** 0.5
+
+    def _changes(self, array: Any, index: Index) -> Tensor:
+        """The differences between neighbouring frames, on the CPU."""
+        frames = self.frames(array, index)
+        if not isinstance(frames, Tensor):
+            frames = torch.from_numpy(np.array(frames, "c8" if np.iscomplexobj(frames) else "f4"))
+        return complex_values.parts(frames.detach()).float().diff(dim=0).nan_to_num(0, 0, 0).cpu()
+
+
+def _differ_in_contrast(changes: Tensor) -> bool:
+    if min(changes.shape[2:]) < 8:
+        return False
+    changes = changes.double()
+    fine = changes.diff(dim=2).diff(dim=3).abs()
+    noise = (fine[fine > 0].median() / (2 * 0.6745)).square()
+    energies = {side: F.avg_pool2d(changes, side).square().mean((0, 1)) for side in (2, 4, 8)}
+    small, large = (energies[side].mean() - noise / side**2 for side in (2, 8))
+    blocks = energies[4][energies[4] > 0]
+    return bool(
+        (blocks > CONTRAST * noise / 16).double().mean() > 0.25 and large > COARSE_SHARE * small
+    )
 
 
 def _permuted(x: Any, order: list[int]) -> Any:

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_hosvd import ops, progress
-from torch_hosvd.noise import NoiseModel, description, outliers, stated, stripes
+from torch_hosvd.noise import NoiseModel, description, outliers, stated, stripes, temporal
 from torch_hosvd.noise.estimate import NoiseEstimate
 from torch_hosvd.noise.estimators import Estimator, poisson_gaussian
-from torch_hosvd.noise.estimators.choice import estimate_with
+from torch_hosvd.noise.estimators.choice import estimate_stack, estimate_with
 from torch_hosvd.noise.map import NoiseMap
+from torch_hosvd.noise.sampling import sample_of
 from torch_hosvd.ops.checks import as_sigma, check_values, has_values
-from torch_hosvd.pipeline import diagnostics
+from torch_hosvd.pipeline import diagnostics, substacks, time_scales
 from torch_hosvd.pipeline.frames import Frames, Input, Prepared, Report, Result, Transform
 from torch_hosvd.pipeline.sensor import PLAIN, Sensor
 from torch_hosvd.pipeline.transforms import (
@@ -79,7 +81,11 @@ class Pipeline:
     def __call__(self, source: Input) -> Result:
         """Denoise the user's images, and return the same kind, shape, dtype and device."""
         frames, restore = conversion.to_frames(source, self.sensor)
-        image, reports = self.run(frames)
+        # A model and a mosaic describe one volume, and other methods are slow on many channels.
+        is_joint = self.method.takes_subspace and not (self.model or self.sensor.cfa)
+        image, reports = (self.run if is_joint or not source.is_series else self._run_each_channel)(
+            frames
+        )
         if reports and conversion.holds_integers(source.image):
             reports = diagnostics.with_warnings(reports, diagnostics.rounding(frames, image))
         return Result(restore(image), reports)
@@ -97,13 +103,19 @@ class Pipeline:
                 results.append(Result(image, self.diagnose(batch, noise, image)))
             return restore(results)
 
+    def _run_each_channel(self, frames: Frames) -> Result:
+        results = [
+            self.run(frames.channel(c)) for c in progress.each(range(frames.pixels.shape[1]))
+        ]
+        return Result(torch.cat([result.image for result in results], 1), results[0].reports)
+
     def measure(self, source: Input) -> NoiseModel:
         """Only prepare one image, or frames of one stack, and estimate their noise."""
         frames = conversion.to_frames(source, self.sensor)[0]
         if frames.pixels.numel() == 0 or (len(frames.pixels) > 1 and not frames.stack_axis):
             raise ValueError(ONE_IMAGE)
-        (batch,), _ = self.prepare(frames)
-        noise = self.estimate_noise(batch._replace(sample=batch))
+        (batch,), _ = self.prepare(frames._replace(stack_axis="T"))  # one model for all of them
+        noise = self.estimate_noise(batch)
         assert noise is not None
         return description.to_model(noise, batch.pixels)
 
@@ -116,8 +128,12 @@ class Pipeline:
             missing.fill,
             self._check,
             extremes.set_aside,
-            background.keep_zeros,
+            substacks.without_repeats,
         ]
+        if self.method is not NO_METHOD:
+            transforms.insert(-1, background.keep_zeros)
+            if frames.noise is None and self.model is None:
+                transforms += [substacks.resliced, substacks.between_cuts]
         if self.sensor.despeckle:  # a second round finds the pixels that stood beside another
             transforms += [partial(_corrected, outliers.despeckled)] * 2
         if self.sensor.destripe:
@@ -135,22 +151,44 @@ class Pipeline:
     def estimate_noise(self, frames: Frames) -> NoiseEstimate | None:
         """The noise of a prepared batch: as it was given, or else as it is measured."""
         noise = self._known_noise(frames)
-        if noise is None and not self.method.measures_noise:
-            noise = estimate_with(self.estimator, frames.pixels, _sample(frames))
-        return noise
+        if noise is not None or self.method.measures_noise:
+            return noise
+        if frames.stack_axis:
+            return estimate_stack(self.estimator, frames.pixels)
+        return estimate_with(self.estimator, frames.pixels, None)
 
     def denoise(self, frames: Frames, noise: NoiseEstimate | None) -> Tensor:
-        """Run the method on a prepared batch."""
-        noise, remove_mapped = noise and noise.times(self.strength), self.method.remove_mapped
+        """Run the method on a prepared batch. Frames whose noise lingers go in interleaved stacks."""
+        x, lag = frames.pixels, 1
+        if noise and frames.stack_axis and has_values(x):
+            lag = noise.lag or temporal.independent_lag(x.detach(), noise)
+        remove = partial(self._remove, stack_axis=frames.stack_axis)
+        if lag > 1:
+            assert noise is not None
+            result = torch.empty_like(x)
+            for part in progress.each([slice(first, None, lag) for first in range(lag)]):
+                result[part] = remove(x[part], noise.of_frames(part))
+            return result
+        # Maps without a spectrum are stated or from an earlier release, and keep their results.
+        is_mapped = noise and noise.map and noise.map.spectrum and self.method.remove_mapped
+        if noise and is_mapped and frames.stack_axis and self.strength and has_values(x):
+            return time_scales.remove_noise(remove, x, noise)
+        return remove(x, noise)
+
+    def _remove(self, x: Tensor, noise: NoiseEstimate | None, stack_axis: str) -> Tensor:
+        noise, remove_mapped = (
+            noise and noise.of_frames().times(self.strength),
+            self.method.remove_mapped,
+        )
         if noise and noise.map and remove_mapped and self.strength:
-            return remove_mapped(frames.pixels, noise.map, frames.stack_axis)
+            return remove_mapped(x, noise.map, stack_axis)
         if (
             noise
             and isinstance(noise.sigma, float)
             and not (noise.sigma or self.method.measures_noise)
         ):
-            return frames.pixels.clone()
-        return self.method.remove(frames.pixels, noise, frames.stack_axis)
+            return x.clone()
+        return self.method.remove(x, noise, stack_axis)
 
     def diagnose(self, frames: Frames, noise: NoiseEstimate | None, result: Tensor) -> list[Report]:
         """A report on each image of a prepared batch, if any are wanted."""
@@ -158,7 +196,7 @@ class Pipeline:
             return []
         reports = [Report(*summary) for summary in description.summaries(noise, len(result))]
         if noise.map and self.method.remove_mapped and self.strength:
-            warnings = diagnostics.check(frames.pixels, result, noise, self.strength)
+            warnings = diagnostics.check(frames.pixels, result, noise.of_frames(), self.strength)
             reports = diagnostics.with_warnings(reports, warnings)
         if not self.sensor.destripe and self.strength:
             reports = diagnostics.with_warnings(reports, diagnostics.patterns(frames, reports))
@@ -173,7 +211,7 @@ class Pipeline:
             noise = (
                 poisson_gaussian.from_model(model, x)
                 if model
-                else poisson_gaussian.estimate(x, _sample(frames))
+                else poisson_gaussian.estimate(x, sample_of(x) if frames.stack_axis else None)
             )
             if noise is not None and self.method.takes_sigma_map:
                 return noise
@@ -187,25 +225,21 @@ class Pipeline:
         """Refuse what the missing samples do not account for. This is the first look at the values."""
         x, noise = frames.pixels, frames.noise
         check_values(x.detach(), noise and as_sigma(noise.sigma, x).detach() * self.strength)
-        if frames.sample:
-            check_values(frames.sample.pixels.detach())
 
     def _project(self, frames: Frames) -> Prepared | None:
         if frames.pixels.shape[1] <= subspace.FEW_CHANNELS or not has_values(frames.pixels):
             return None
-        noise = self._known_noise(frames)
-        if noise is not None and noise.map is not None:  # a map has components of its own
-            return None
-        return subspace.project(self.strength, frames._replace(noise=noise))
-
-
-def _sample(frames: Frames) -> Tensor | None:
-    return None if frames.sample is None else frames.sample.pixels
+        frames = frames._replace(noise=self._known_noise(frames))
+        if frames.noise and frames.noise.map:  # a map has components of its own
+            return _unchanged(frames)
+        return subspace.project(self.strength, frames)
 
 
 def _corrected(correct: Callable[[Tensor], Tensor], frames: Frames) -> Prepared:
     """A transform that is not undone."""
-    sample = frames.sample and frames.sample._replace(pixels=correct(frames.sample.pixels))
-    return [frames._replace(pixels=correct(frames.pixels), sample=sample)], lambda results: results[
-        0
-    ]
+    return _unchanged(frames._replace(pixels=correct(frames.pixels)))
+
+
+def _unchanged(frames: Frames) -> Prepared:
+    """One batch, whose result needs no restoring."""
+    return [frames], lambda results: results[0]

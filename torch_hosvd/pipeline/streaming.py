@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_hosvd import progress
-from torch_hosvd.noise.sampling import sample_frames
+from torch_hosvd.noise.sampling import BURST, MOST_BURSTS
 from torch_hosvd.pipeline.frames import Input, Report, Result
 from torch_hosvd.pipeline.layout import Index, Layout
 
 WINDOW, LEAST_FRAMES = 1 << 23, 20  # a window's pixels, and its frames however large they are
 HALO = 3  # frames at each end of a window that only help the others
+VOLUMES = 4, 64  # the least and the most volumes of a series that are denoised as channels at once
 
 
 def stream(
@@ -34,47 +35,58 @@ def stream(
     """
     if np.ndim(source.sigma) > 0:
         source = source._replace(sigma=layout.aligned("sigma", source.sigma))
-    sampled, stack_sample = None, None
+    volumes = 3 * WINDOW // max(1, LEAST_FRAMES * layout.size("YX"))
+    layout = layout.with_contrasts(source.image, min(max(volumes, VOLUMES[0]), VOLUMES[1]))
     for run in progress.each(list(layout.runs())):
-        measured = layout.stack_axis and source.sigma is None
-        if measured and sampled != (indices := sample_indices(layout, run)):
-            sampled, stack_sample = indices, sample(source, layout, indices)
         pending = None
         for frames, inner in progress.each(list(_windows(layout, batch_size))):
             window = _read(source, layout, layout.window(run, frames))
-            image, reports = pipeline(
-                window._replace(stack_axis=layout.stack_axis, sample=stack_sample)
-            )
+            window = window._replace(stack_axis=layout.stack_axis, is_series=bool(layout.volumes))
+            image, reports = pipeline(window)
+            copies = window.image.shape[1] if window.is_series else 1
             if pending:  # only now has the next window read its halo
                 _write(out, *pending)
             kept = slice(inner.start - frames.start, inner.stop - frames.start)
             pending = layout.window(run, inner), layout.restored(image[kept])
             del image, window
             release(source.image)
-            yield reports[kept]
+            yield reports[kept] * copies
         if pending:
             _write(out, *pending)
 
 
 def sample_indices(layout: Layout, run: Index) -> list[Index]:
-    """The frames that stand for the stack that a run is part of."""
-    return layout.evenly_spaced(run, len(sample_frames(layout.size("TZ"), layout.size("YX"))))
+    """The parts of the stack that a run belongs to, from each of which a few frames stand for it."""
+    count = 1 if layout.length <= BURST * MOST_BURSTS else MOST_BURSTS
+    ends = itertools.pairwise(layout.length * i // count for i in range(count + 1))
+    return [
+        layout.window(index, range(*part))
+        for index, part in zip(layout.evenly_spaced(run, count), ends, strict=True)
+    ]
 
 
 def sample(source: Input, layout: Layout, indices: list[Index]) -> Input:
-    """A copy of those frames, as ``(F, C, H, W)``. For a blank one, the nearest that is not stands in."""
-    reach = layout.length // (2 * len(indices)) + 1
+    """A copy of a short stack, or of the middle frames of each part, as ``(F, C, H, W)``.
+
+    Blank and repeated frames are passed over.
+    """
     frames = []
     for index in indices:
-        middle = getattr(index[layout.frame_dim or 0], "start", None) or 0
-        near = range(max(middle - reach, 0), min(middle + reach + 1, layout.length))
-        for place in sorted(near, key=lambda place: abs(place - middle)):
+        part = range(layout.length)[index[layout.frame_dim]] if layout.length > 1 else range(1)  # type: ignore
+        wanted = len(part) if len(indices) == 1 else BURST
+        first = max(len(part) - wanted, 0) // 2
+        burst: list[Input] = []
+        last = None
+        for place in (*part[first:], *part[:first]):
             frame = _read(source, layout, layout.window(index, range(place, place + 1)))
-            if _varies(frame):
-                frames.append(frame)
-                break
+            values = _values(frame)
+            if _varies(values) and (last is None or not np.ma.allequal(values, last)):
+                burst, last = [*burst, frame], values
             release(source.image)
-    frames = frames or [_read(source, layout, indices[0])]
+            if len(burst) == wanted:
+                break
+        frames += burst
+    frames = frames or [_read(source, layout, layout.window(indices[0], range(1)))]
     images = [frame.image for frame in frames]
     if not isinstance(images[0], Tensor):
         return Input(
@@ -90,14 +102,17 @@ def _read(source: Input, layout: Layout, index: Index) -> Input:
     return Input(layout.frames(source.image, index), sigma, channel_axis=1, mask=mask)
 
 
-def _varies(frame: Input) -> bool:
+def _values(frame: Input) -> np.ma.MaskedArray:
     image = frame.image
     if isinstance(image, Tensor):
         image = image.detach().cpu().to(torch.promote_types(image.dtype, torch.float64))
         image = (
             image if frame.mask is None else image.masked_fill(frame.mask.cpu(), math.nan)
         ).numpy(force=True)
-    values = np.ma.masked_invalid(image.real + image.imag if np.iscomplexobj(image) else image)
+    return np.ma.masked_invalid(image.real + image.imag if np.iscomplexobj(image) else image)
+
+
+def _varies(values: np.ma.MaskedArray) -> bool:
     return bool(values.count() and (values.max((2, 3)) > values.min((2, 3))).any())
 
 
@@ -111,7 +126,8 @@ def release(array: Any) -> None:
 def _windows(layout: Layout, batch_size: int | None) -> Iterator[tuple[range, range]]:
     """Each window's frames, and those of them that it gives the result for."""
     length = layout.length
-    window = WINDOW // max(1, layout.size("YX") * math.ceil(layout.size("C") / 3))
+    channels = min(layout.size("C"), layout.volumes or math.inf)
+    window = WINDOW // max(1, layout.size("YX") * math.ceil(channels / 3))
     window = (
         max(window, LEAST_FRAMES)
         if layout.stack_axis

@@ -44,7 +44,7 @@ class FlatRegion(NamedTuple):
             raise ValueError(
                 "region shows no noise: it may be saturated or masked. Choose another area."
             )
-        power = _spectrum(noise / deviation.clamp_min(1e-9 * deviation.max()).view(-1, 1, 1))
+        power = spectrum(noise / deviation.clamp_min(1e-9 * deviation.max()).view(-1, 1, 1))
         model = NoiseModel("correlated", covariance.tolist(), psd=few_digits(power))
         return NoiseEstimate(model.sigma, stated.map_of(model, x), model.kind, model=model)
 
@@ -71,7 +71,7 @@ def _without_slope(x: Tensor) -> Tensor:
     return x
 
 
-def _spectrum(noise: Tensor) -> Tensor:
+def spectrum(noise: Tensor) -> Tensor:
     """The mean PSD of the planes of ``(F, C, H, W)``, with a mean of 1."""
     # A Tukey window, as the area's edges would leak into the spectrum's valleys.
     ends = (torch.arange(n, dtype=noise.dtype, device="cpu").add(0.5) / n for n in noise.shape[2:])
