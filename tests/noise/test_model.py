@@ -110,3 +110,19 @@ def test_the_papers_methods_do_not_take_small_print_for_noise():
     noisy, denoiser = add_noise(page(11), 0.04), HOSVD(wiener=False)
     assert psnr(denoiser(noisy), page(11)) > psnr(denoiser(noisy, 0.04), page(11)) - 0.5
     assert torch.equal(denoiser(page(11)), page(11))
+
+
+def test_a_cropped_model_denoises_a_crop_as_the_whole_model_does_the_frame():
+    sigma = torch.linspace(0.01, 0.2, 256)
+    noisy = photo(1, 256)[0][:, :120] + sigma * torch.randn(1, 120, 256)
+    model, region = estimate_noise(noisy), (slice(24, None), slice(144, None))
+    cropped = model.cropped(region, (120, 256))
+    whole = denoise(noisy, noise=model, preset="fast")[0][region]
+    errors = [
+        (denoise(noisy[0][region], noise=noise, preset="fast") - whole)[16:, 16:].std()
+        for noise in (cropped, model)
+    ]
+    assert errors[0] < 0.2 * errors[1]
+    assert NoiseModel.from_json(cropped.to_json()) == cropped
+    with pytest.raises(ValueError, match="is empty"):
+        model.cropped((slice(200, None), slice(None)), (120, 256))

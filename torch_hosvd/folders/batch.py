@@ -282,6 +282,7 @@ class BatchRun:
             layout,
             array,
             batch_size=self.batch_size,
+            subsampling=stack.step[0] * stack.step[1],
         ):
             reports += window_reports
             self.on_frame(job, len(reports), layout.size("TZB"), stack.planes)

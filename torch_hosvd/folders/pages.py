@@ -11,10 +11,8 @@ from torch import Tensor
 from torch_hosvd.io import ImageFile, spool
 from torch_hosvd.io.formats import npy
 from torch_hosvd.names import check_axes
-from torch_hosvd.pipeline import streaming
-from torch_hosvd.pipeline.frames import Input
-from torch_hosvd.pipeline.layout import Layout
 from torch_hosvd.pipeline.sensor import Sensor
+from torch_hosvd.pipeline.transforms.mosaic import FILTERS
 from torch_hosvd.pipeline.transforms.subspace import FEW_CHANNELS
 
 
@@ -23,7 +21,7 @@ def sensor_of(image: ImageFile, options: Sensor) -> Sensor:
     stated = image.cfa if all(len(page) == 1 for page in image.pages) else None
     return replace(
         options,
-        cfa=options.cfa or (stated and "W" * len(stated)),  # only the size of its tile matters
+        cfa=options.cfa or (stated and "".join(c if c in FILTERS else "W" for c in stated)),
         nodata=image.nodata if options.nodata is None else options.nodata,
     )
 
@@ -68,22 +66,6 @@ class Pages:
 
     def _numbers(self, index: tuple[Any, ...]) -> np.ndarray:
         return np.asarray(np.arange(len(self.pages)).reshape(self.shape[:-3])[index[:-3]])
-
-
-def samples_of(image: ImageFile, axes: str | None) -> list[Tensor]:
-    """For each stack of a file, or each separate image, the frames to estimate noise from."""
-    samples = [page.unsqueeze(0) for page in image.pages]
-    if array := Pages.of(image, axes):
-        layout = Layout.of(array, array.axes)
-        if not layout.stack_axis:
-            samples = [x for run in layout.runs() for x in layout.frames(array, run).split(1)]
-        else:
-            each = (streaming.sample_indices(layout, run) for run in layout.runs())
-            distinct = {repr(indices): indices for indices in each}.values()
-            samples = [
-                streaming.sample(Input(array), layout, indices).image for indices in distinct
-            ]
-    return samples
 
 
 def _file_axes(image: ImageFile) -> str:

@@ -112,6 +112,23 @@ class NoiseMap(NamedTuple):
         """The map of noise that is stronger by a factor."""
         return self._replace(field=self.field * factor)
 
+    def cropped(self, spans: Sequence[range], frame: Sequence[int]) -> "NoiseMap":
+        """The map whose frame is these rows and columns of the present one."""
+
+        def crop(x: Tensor, first_dim: int) -> Tensor:
+            for dim, (span, length) in enumerate(zip(spans, frame, strict=True), first_dim):
+                # The new points lie between the old ones, so they are up to twice as dense.
+                count = min(x.shape[dim], math.ceil(2 * x.shape[dim] * len(span) / length) + 1)
+                start, step = 2 * count * span.start + len(span), 2 * len(span)
+                centres = range(start, start + count * step, step)  # in 1 / (2·count) pixels
+                weights = interpolation_weights(x.shape[dim], centres, 2 * count * length, x)
+                x = (x.movedim(dim, -1) @ weights).movedim(-1, dim)
+            return x
+
+        spectrum = self.spectrum
+        spectrum = spectrum and spectrum._replace(variation=crop(spectrum.variation, 1))
+        return self._replace(field=crop(self.field, 3), spectrum=spectrum)
+
     def rounded(self) -> "NoiseMap":
         """The map in the precision that it is stored in."""
 

@@ -145,6 +145,31 @@ class NoiseModel:
                 power = torch.fft.fft(padded.movedim(0, dim), dim=dim).real.relu()
         return cls._with_psd(variance, power)
 
+    def cropped(self, region: tuple[slice, slice], shape: tuple[int, int]) -> "NoiseModel":
+        """The model for a part of the frame. A map is stretched over any image that it is applied to.
+
+        Args:
+            region: The slices ``(rows, columns)`` of that part.
+            shape: The height and the width of the whole frame.
+
+        Example:
+            >>> NoiseModel("white", [[4.0]]).cropped(np.s_[:64, 32:], (256, 256)).sigma
+            2.0
+        """
+        if len(shape) != 2 or len(region) != 2 or not all(isinstance(s, slice) for s in region):
+            raise TypeError(
+                f"region={region!r} must be two slices, such as numpy.s_[:64, -96:], and "
+                f"shape={shape!r} the frame's height and width."
+            )
+        spans = [range(length)[part] for part, length in zip(region, shape, strict=True)]
+        if not all(span and span.step == 1 for span in spans):
+            raise ValueError(
+                f"region={region!r} is empty in a frame of {shape}, or has a step. Choose an area in it."
+            )
+        if self.map is None or tuple(map(len, spans)) == tuple(shape):
+            return self
+        return self._with_map(self.map.tensors().cropped(spans, shape))
+
     @classmethod
     def _with_psd(cls, variance: float, power: Tensor) -> "NoiseModel":
         power = symmetric(resampled(power / power.max(), STATED_SIDE))

@@ -58,7 +58,9 @@ class StoredMap:
         ):
             raise ValueError("the map's arrays do not fit together, or hold impossible numbers")
         for name, array in arrays.items():  # through text, for the fewest digits that keep them
-            object.__setattr__(self, name, _frozen(array.astype(str).astype(float).tolist()))
+            values, places = np.unique(array, return_inverse=True)
+            shortest = values.astype(str).astype(float)[places].reshape(array.shape)
+            object.__setattr__(self, name, _frozen(shortest))
 
     @classmethod
     def of(cls, noise: NoiseMap, description: int) -> "StoredMap":
@@ -93,5 +95,5 @@ def _is_spectrum(
     )
 
 
-def _frozen(values: Any) -> Any:
-    return tuple(map(_frozen, values)) if isinstance(values, list) else values
+def _frozen(array: np.ndarray) -> tuple[Any, ...]:
+    return tuple(map(_frozen, array) if array.ndim > 1 else array.tolist())

@@ -1,7 +1,7 @@
 """The five steps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from torch_hosvd.pipeline.frames import Frames, Input, Prepared, Report, Result,
 from torch_hosvd.pipeline.sensor import PLAIN, Sensor
 from torch_hosvd.pipeline.transforms import (
     background,
+    chroma,
     complex_values,
     compose,
     conversion,
@@ -94,6 +95,8 @@ class Pipeline:
         """Denoise floating ``(B, C, H, W)``."""
         if frames.pixels.numel() == 0:
             return Result(frames.pixels.clone(), [Report(0.0)] * len(frames.pixels) * self.reports)
+        if (model := complex_values.model_for_parts(self.model, frames.pixels)) is not self.model:
+            return replace(self, model=model).run(frames)
         with ops.full_precision(frames.pixels):
             batches, restore = self.prepare(frames)
             results = []
@@ -139,8 +142,10 @@ class Pipeline:
         if self.sensor.destripe:
             transforms.append(partial(_corrected, lambda x: x - stripes.pattern(x)))
         transforms.append(partial(grain.keep, self.grain))
-        if self.sensor.rician:
-            transforms.append(rician.remove_floor)
+        if self.sensor.rician and self.strength > 0:
+            transforms.append(partial(rician.remove_floor, estimate_noise=self.estimate_noise))
+        if self.method is not NO_METHOD:  # a model describes the packed sites
+            transforms.append(partial(chroma.set_aside, self.sensor.cfa, self._known_noise))
         # A model of several channels says that they differ, even in a frame where they do not.
         if self.method.takes_any_channels and not (self.model and self.model.channels > 1):
             transforms.append(equal_channels.merge)

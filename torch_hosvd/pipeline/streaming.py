@@ -28,10 +28,12 @@ def stream(
     out: Any,
     *,
     batch_size: int | None = None,
+    subsampling: int = 1,
 ) -> Iterator[list[Report]]:
     """Fill ``out``, which may be the source's image itself, and yield each window's reports.
 
     The ``pipeline`` gets ``(F, C, H, W)`` frames: of unrelated images, no more than ``batch_size``.
+    Frames with one sample for every ``subsampling`` pixels of a picture get that picture's windows.
     """
     if np.ndim(source.sigma) > 0:
         source = source._replace(sigma=layout.aligned("sigma", source.sigma))
@@ -39,7 +41,7 @@ def stream(
     layout = layout.with_contrasts(source.image, min(max(volumes, VOLUMES[0]), VOLUMES[1]))
     for run in progress.each(list(layout.runs())):
         pending = None
-        for frames, inner in progress.each(list(_windows(layout, batch_size))):
+        for frames, inner in progress.each(list(_windows(layout, batch_size, subsampling))):
             window = _read(source, layout, layout.window(run, frames))
             window = window._replace(stack_axis=layout.stack_axis, is_series=bool(layout.volumes))
             image, reports = pipeline(window)
@@ -72,7 +74,8 @@ def sample(source: Input, layout: Layout, indices: list[Index]) -> Input:
     """
     frames = []
     for index in indices:
-        part = range(layout.length)[index[layout.frame_dim]] if layout.length > 1 else range(1)  # type: ignore
+        span = None if layout.frame_dim is None else index[layout.frame_dim]
+        part = range(span.start, span.stop) if isinstance(span, slice) else range(1)
         wanted = len(part) if len(indices) == 1 else BURST
         first = max(len(part) - wanted, 0) // 2
         burst: list[Input] = []
@@ -123,11 +126,13 @@ def release(array: Any) -> None:
         mapping.madvise(mmap.MADV_DONTNEED)
 
 
-def _windows(layout: Layout, batch_size: int | None) -> Iterator[tuple[range, range]]:
+def _windows(
+    layout: Layout, batch_size: int | None, subsampling: int
+) -> Iterator[tuple[range, range]]:
     """Each window's frames, and those of them that it gives the result for."""
     length = layout.length
     channels = min(layout.size("C"), layout.volumes or math.inf)
-    window = WINDOW // max(1, layout.size("YX") * math.ceil(channels / 3))
+    window = WINDOW // max(1, subsampling * layout.size("YX") * math.ceil(channels / 3))
     window = (
         max(window, LEAST_FRAMES)
         if layout.stack_axis
