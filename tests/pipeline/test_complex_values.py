@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 import torch
+import zarr
 
-from torch_hosvd import LearnedHOSVD, denoise, estimate_noise
+from torch_hosvd import LearnedHOSVD, NoiseModel, denoise, estimate_noise, estimate_sigma
 
 
 def wave(*shape, sigma=0.2):
@@ -51,3 +52,27 @@ def test_what_would_lose_the_imaginary_part_is_refused():
         denoise(y, out=np.empty(y.shape))
     with pytest.raises(ValueError, match="no noise floor"):
         denoise(y, rician=True)
+
+
+def test_noise_may_be_stated_or_measured():
+    y = wave(2, 48, 48)[1]
+    stated = denoise(y, noise=NoiseModel("white", 0.04 * np.eye(2)), channel_axis=0, preset="fast")
+    np.testing.assert_allclose(stated, denoise(y, 0.2, channel_axis=0, preset="fast"), atol=1e-4)
+    assert estimate_sigma(torch.from_numpy(y)) == pytest.approx(0.2, rel=0.1)
+
+
+def test_many_coils_help_each_other():
+    clean, y = wave(8, 40, 40)
+    together, apart = (denoise(y, 0.2, axes=axes, preset="fast") for axes in ("CYX", "BYX"))
+    assert abs(together - clean).mean() < 0.7 * abs(apart - clean).mean()
+
+
+def test_stored_and_masked_arrays(tmp_path):
+    y = wave(3, 24, 24)[1].astype(np.complex64)
+    arguments = {"sigma": 0.2, "axes": "ZYX", "preset": "fast"}
+    stored = zarr.create_array(tmp_path / "a.zarr", data=y)
+    denoise(stored, out=stored, **arguments)
+    np.testing.assert_allclose(stored[:], denoise(y, **arguments), atol=1e-5)
+    masked = denoise(np.ma.masked_array(y, hole := y.real > 1.3), **arguments)
+    assert np.array_equal(masked.mask, hole)
+    assert np.array_equal(masked.data == y, hole)
