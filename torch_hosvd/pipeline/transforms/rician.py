@@ -45,7 +45,7 @@ def remove_floor(
     if frames.noise is not None or (noise.model is not None and noise.map is None):
         sigma = as_sigma(noise.sigma, x)
     else:
-        sigma = sigma_field(x, noise, measured, stacked)
+        sigma = sigma_field(x, noise.of_frames(), measured, stacked)
 
     def restore(results: list[Result]) -> Result:
         ((image, reports),) = results
