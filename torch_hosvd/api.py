@@ -148,7 +148,7 @@ def denoise(
 
 def _unwrapped(image: Any, axes: str | None, channel_axis: int | None) -> tuple[Any, str | None]:
     """The image without its tensor subclass, and its axes: those given, or those that it names."""
-    check_reverse_mode(*filter(torch.is_tensor, [image]))
+    check_reverse_mode(image)
     if axes is None and labelled.is_labelled(image):
         if channel_axis is not None:
             raise ValueError("A DataArray's dimensions name its axes. Leave out channel_axis.")

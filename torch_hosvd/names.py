@@ -1,7 +1,7 @@
 """The names that users choose between. Free of torch, so that ``--help`` can list them at once."""
 
 PRESETS = ("fast", "balanced", "best")
-BACKENDS = ("auto", "svd", "eigh", "fused", "cuda", "opencl")
+BACKENDS = ("auto", "svd", "eigh", "fused", "cuda", "opencl", "portable")
 
 # --method name: (module in torch_hosvd, class). Listing a method here also puts it
 # through the contract tests.

@@ -18,7 +18,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_hosvd import ops, progress, threads
 from torch_hosvd.ops.checks import is_real_cpu
-from torch_hosvd.ops.derivatives import is_transformed
+from torch_hosvd.ops.derivatives import is_differentiated, is_transformed
 from torch_hosvd.ops.devices import SOLVER_WORKSPACE, is_out_of_memory
 
 T = TypeVar("T")
@@ -158,6 +158,39 @@ class Tile:
         return first, min(starts[-1] + self.patch_size + self.halo, length) - first
 
 
+class SymbolicTile(Tile):
+    """All references of a batch whose lengths may be symbolic. Its grid is in tensors, and uncut."""
+
+    @classmethod
+    def of_patches(
+        cls, x: Tensor, patch_size: int, stride: int, halo: int = 0, shift: int = 0, span: int = 1
+    ) -> Self:
+        first = -(-shift % stride)
+
+        def grid(length: int) -> Any:
+            last = length - patch_size
+            count = (last - first + stride - 1) // stride + 1
+            return (first + stride * torch.arange(count, device=x.device)).clamp(0, last)
+
+        batch, _, height, width = x.shape
+        return cls(range(0), grid(height), grid(width), (height, width), patch_size, halo, 1, batch)
+
+    @property
+    def rows(self) -> Any:
+        return self.grid_rows
+
+    @property
+    def columns(self) -> Any:
+        return self.grid_columns
+
+    @property
+    def groups(self) -> int:
+        return self.length * self.rows.shape[0] * self.columns.shape[0]
+
+    def crop(self, x: Tensor) -> Tensor:
+        return x
+
+
 class Sums(NamedTuple):
     """What one tile's patches add to its crop.
 
@@ -240,7 +273,7 @@ def recomputed(function: Callable[..., T], *arguments: object) -> T:
 
 def total(results: Iterable[tuple[Tile, Sums]], x: Tensor) -> Sums:
     """Add the tiles' sums up over the images ``x``."""
-    totals = Sums(x.new_zeros(x.shape), x.new_zeros(len(x), 1, *x.shape[2:]))
+    totals = Sums(x.new_zeros(x.shape), x.new_zeros(x.shape[0], 1, *x.shape[2:]))
     for tile, sums in results:
         for whole, part in zip(totals, sums, strict=True):
             add_into(tile.crop(whole), tile.unfolded(part))
@@ -255,7 +288,7 @@ def aggregate(results: Iterable[tuple[Tile, Sums]], x: Tensor) -> Tensor:
 
 def add_into(whole: Tensor, part: Tensor) -> None:
     """Add in place. numpy does it where possible, as torch's threads would compete with the kernels."""
-    if is_real_cpu(part) and not (part.requires_grad or whole.requires_grad):
+    if is_real_cpu(part) and not (is_differentiated(part) or is_differentiated(whole)):
         with np.errstate(all="ignore"):  # as silent about overflow as torch is
             whole.numpy()[...] += part.numpy()
     else:

@@ -8,12 +8,14 @@ import os
 from torch import Tensor, version
 from torch._subclasses import FakeTensor
 
+from torch_hosvd.backends.portable import PortableBackend
 from torch_hosvd.backends.torch import SvdBackend, TorchBackend
 from torch_hosvd.ops.checks import check_choice, is_real_cpu
 
 __all__ = ["Backend", "choose"]
 
 Backend = TorchBackend  # in annotations: any back end, since all of them extend this class
+PLAIN = {"svd": SvdBackend, "eigh": TorchBackend, "portable": PortableBackend}
 SWITCH = "TORCH_HOSVD_GPU_KERNELS"
 
 
@@ -32,8 +34,8 @@ def choose(
         exact = x.element_size() == 8 and (needs_gradient or basis_gradient)
         name = "eigh" if exact else fastest(x)
     flags = needs_gradient, basis_gradient, recompute and needs_gradient, stack_axis
-    if name in ("svd", "eigh"):
-        return (SvdBackend if name == "svd" else TorchBackend)(*flags)
+    if name in PLAIN:
+        return PLAIN[name](*flags)
     if not (_is_real_cuda(x) if name == "cuda" else is_real_cpu(x)):
         raise ValueError(
             f'backend="{name}" runs on real {"CUDA" if name == "cuda" else "CPU"} tensors, but the '
@@ -63,6 +65,8 @@ def fastest(x: Tensor) -> str:
     check_choice(SWITCH, switch, ("0", "1", "opencl"))
     if is_real_cpu(x):
         return "opencl" if switch == "opencl" else "fused"
+    if x.is_mps:  # its solvers would run on the CPU
+        return "portable"
     if switch == "0" or version.hip or not _is_real_cuda(x):
         return "eigh"
     from torch_hosvd.backends.gpu import trial

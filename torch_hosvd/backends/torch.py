@@ -36,6 +36,11 @@ class TorchBackend:
     compiled: ClassVar[bool] = False
     memory_format: ClassVar[torch.memory_format] = torch.contiguous_format
 
+    @property
+    def exporting(self) -> bool:
+        """Whether it is being exported. Lengths may then be symbolic, and nothing is tiled."""
+        return False
+
     def supports(self, settings: Filter, shape: GroupShape) -> bool:
         """Whether :meth:`filter` takes these settings, for group tensors of that shape."""
         return True
@@ -79,10 +84,16 @@ class TorchBackend:
         self, job: Callable[[Tile], T], whole: Tile, max_groups: int
     ) -> Iterator[tuple[Tile, T]]:
         """Cut ``whole`` into tiles and run ``job`` on each. ``max_groups`` is plain torch's limit."""
+        if isinstance(whole, tiling.SymbolicTile):
+            return iter([(whole, job(whole))])
         return tiling.in_turn(job, whole.split(min(max_groups, MAX_GROUPS)))
 
     def factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
         """The left singular vectors ``(G, I, I)`` of unfoldings ``(G, I, J)``."""
+        return ops.eigh_factor(unfolding, mask)
+
+    def image_factor(self, unfolding: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The same for whole images, of which there are few: it gives their colour axes."""
         return ops.eigh_factor(unfolding, mask)
 
     def network_dtype(self, x: Tensor) -> torch.dtype:
@@ -110,7 +121,7 @@ class TorchBackend:
         window, priors, p = settings.window, settings.priors, len(settings.window)
         mask = mask.flatten(0, 1)  # (G, K)
         real = mask.view(*mask.shape, 1, 1, 1).to(noisy.dtype)
-        level = None if level is None else level.reshape(len(mask), 1, -1, 1, 1)
+        level = None if level is None else level.reshape(mask.shape[0], 1, -1, 1, 1)
         scale = real if level is None else real / level
         tensor = ops.gather(noisy, positions, p)  # (G, K, C, p, p)
         guide = tensor if pilot is None else ops.gather(pilot, positions, p)
@@ -136,9 +147,15 @@ class TorchBackend:
         gain = weights.view(real.shape) if level is None else weights.view(real.shape) * level
         # Aggregating the change, not the value, keeps the pixels exact where the rule changes nothing.
         patches = ops.invert(shrunk - core, factors) * (gain * window)
+        return self.sums(patches, weights, positions, window, noisy.shape)
+
+    def sums(
+        self, patches: Tensor, weights: Tensor, positions: Tensor, window: Tensor, shape: torch.Size
+    ) -> Sums:
+        """Add weighted patches up over images of that shape, and their weights too."""
         return Sums(
-            ops.scatter_add(patches, positions, noisy.shape),
-            ops.coverage(weights, positions, window, noisy.shape),
+            ops.scatter_add(patches, positions, shape),
+            ops.coverage(weights, positions, window, shape),
         )
 
 

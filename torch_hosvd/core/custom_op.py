@@ -22,10 +22,19 @@ TAGS = (torch.Tag.cudagraph_unsafe,)  # the ops wait for the device, which a CUD
 
 def call(denoiser: Any, x: Tensor, sigma: Tensor | None) -> Tensor:
     """Denoise a batch in a way that tracers can record."""
+    _refuse_onnx()
     recipe = _recipe(denoiser)
     if recipe is None:  # it holds someone else's object
         return torch.compiler.disable(denoiser._eager)(x, sigma)
     return _denoise(x, sigma, opaque.state_of(denoiser), recipe)
+
+
+def _refuse_onnx() -> None:
+    if torch.onnx.is_in_onnx_export():
+        raise NotImplementedError(
+            "ONNX has no operator for this denoiser. Make it a LearnedHOSVD or HOSVD with "
+            'backend="portable", call it with a sigma, and export it with dynamo=True.'
+        )
 
 
 def _recipe(value: Any) -> str | None:
@@ -89,6 +98,7 @@ def _gradients(
 
 @_denoise.register_fake
 def _(x: Tensor, sigma: Tensor | None, state: list[Tensor], recipe: str) -> Tensor:
+    _refuse_onnx()  # a program that was exported earlier comes by here
     return x.new_empty(x.shape)
 
 

@@ -105,20 +105,40 @@ class Denoiser(nn.Module):
             streamed = functools.partial(Denoiser._streamed, axes=axes, sensor=sensor)
             return torch.compiler.disable(self._call)(streamed, x, sigma, mask)
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
-            if not is_transformed(x):
-                result = custom_op.call(self, *_as_batch(x, sigma))
-                return result.squeeze(0) if x.ndim == 3 else result
-            return torch.compiler.disable(self._call)(Denoiser._eager, x, sigma)
+            return self._traced(x, sigma)
         warn_if_medical_volume(x)
         return self._call(Denoiser._eager, x, sigma)
 
+    @property
+    def _is_portable(self) -> bool:
+        """Whether exporters and ``torch.func`` can follow its operations, on images with a sigma."""
+        return False
+
+    def _traced(self, x: Tensor, sigma: Any) -> Tensor:
+        """Run :meth:`_eager` under ``torch.compile``, ``torch.export`` or ``torch.jit.trace``."""
+        if self._is_portable and torch.compiler.is_exporting():
+            if sigma is None or x.ndim == 5 or torch.compiler.is_dynamo_compiling():
+                raise NotImplementedError(
+                    'backend="portable" exports only calls on 2-D images with a sigma, and only with '
+                    "strict=False. Call it from a module of your own, as denoiser(x, sigma). Other back "
+                    "ends give a program that needs this package, and have no such limits."
+                )
+            return self._eager(x, sigma)
+        if is_transformed(x):
+            return torch.compiler.disable(self._call)(Denoiser._eager, x, sigma)
+        result = custom_op.call(self, *_as_batch(x, sigma))
+        return result.squeeze(0) if x.ndim == 3 else result
+
     def _call(self, method: Callable[..., Tensor], x: Tensor, sigma: Any, *others: Any) -> Tensor:
-        """Run :meth:`_eager` or :meth:`_streamed` on ordinary tensors, whatever the caller's are."""
-        inputs = [subclasses.plain(value) for value in (x, sigma, *others)]
-        if not is_transformed(*filter(torch.is_tensor, inputs), *self.parameters()):
-            return subclasses.like(x, method(self, *inputs))
-        inputs[1] = None if sigma is None else as_values(inputs[1], x)
-        return opaque.call(self, method, *inputs)
+        """Run :meth:`_eager` or :meth:`_streamed`, whatever kind of tensors the caller has."""
+        image, sigma, *masks = (subclasses.plain(value) for value in (x, sigma, *others))
+        if not is_transformed(image, sigma, *self.parameters()):
+            return subclasses.like(x, method(self, image, sigma, *masks))
+        sigma = None if sigma is None else as_values(sigma, image)
+        if self._is_portable and method is Denoiser._eager and sigma is not None and x.ndim < 5:
+            # Under vmap, a tensor that is changed in place must be batched like all that go into it.
+            return method(self, ops.depending_on(image, [sigma, *self.parameters()]), sigma)
+        return opaque.call(self, method, image, sigma, *masks)
 
     def _eager(self, x: Tensor, sigma: Any) -> Tensor:
         """Run the pipeline on images or on volumes. Tracers see this as one op."""
@@ -176,7 +196,7 @@ class Denoiser(nn.Module):
         """Remove white noise from ``(B, C, H, W)``: scale it to 1, denoise, and scale the change back."""
         assert noise is not None
         sigma = as_sigma(noise.sigma, x)
-        dtype, frames = self._working_dtype(x, sigma), len(x)
+        dtype, frames = self._working_dtype(x, sigma), x.shape[0]
         # As one tall image, the frames of a stack share their units and their channels' basis.
         if stacked := bool(stack_axis) and self._takes_sigma_map:
             alike = sigma.shape[2:].numel() == 1 and bool((sigma == sigma[:1]).all())
@@ -241,8 +261,8 @@ class StagedDenoiser(Denoiser):
     ``self._engine(noisy, level)``.
 
     Args:
-        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
-            fastest that applies.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, ``"portable"`` for
+            export and ``torch.func``, or ``"auto"`` for the fastest that applies.
         basis_gradient: Also differentiate through the factors.
     """
 
@@ -254,6 +274,10 @@ class StagedDenoiser(Denoiser):
         check_choice("basis_gradient", basis_gradient, (False, True))
         self.backend = backend
         self.basis_gradient = basis_gradient
+
+    @property
+    def _is_portable(self) -> bool:
+        return self.backend == "portable"
 
     def _stages(self, noisy: Tensor, engine: backends.Backend, level: Tensor | None) -> Tensor:
         """What the built-in methods write in place of ``_denoise``."""
@@ -276,6 +300,8 @@ class StagedDenoiser(Denoiser):
         """The back end for ``x``, given what else the result depends on."""
         tensors = itertools.chain((x, other), ops.parameters_of(self))
         needed = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+        if self._is_portable and torch.compiler.is_exporting():
+            needed = False  # a graph has no use for recomputation, or for idle parameters
         return backends.choose(
             x,
             self.backend,
@@ -283,6 +309,11 @@ class StagedDenoiser(Denoiser):
             basis_gradient=self.basis_gradient,
             stack_axis=stack_axis,
         )
+
+    def _principal_basis(self, noisy: Tensor, lag: int = 0) -> Tensor:
+        """``ops.principal_basis``, on the back end and with the gradient that were chosen."""
+        images = noisy if self.basis_gradient else noisy.detach()
+        return ops.principal_basis(images, lag=lag, solver=self._engine(noisy).image_factor)
 
     def _working_dtype(self, x: Tensor, sigma: Tensor) -> torch.dtype:
         if self._engine(x, sigma).compiled:

@@ -31,8 +31,8 @@ class LearnedHOSVD(StagedDenoiser):
 
     Args:
         preset: ``"fast"``, ``"balanced"`` or ``"best"``: one, two or three stages.
-        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
-            fastest that applies.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, ``"portable"`` for
+            export and ``torch.func``, or ``"auto"`` for the fastest that applies.
         basis_gradient: Also differentiate through the factors.
         weights: A file from ``torch-hosvd train-shrinkage``, in place of the shipped weights.
 
@@ -60,7 +60,7 @@ class LearnedHOSVD(StagedDenoiser):
         self.register_buffer("format_version", torch.tensor(files.FORMAT_VERSION))
 
     def _channel_basis(self, noisy: Tensor) -> Tensor:
-        return self.steps.channel_basis(noisy if self.basis_gradient else noisy.detach())
+        return self._principal_basis(noisy, lag=2)
 
     @property
     def _stages(self) -> Network:  # type: ignore[override]

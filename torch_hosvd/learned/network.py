@@ -41,10 +41,6 @@ class Network(nn.Module):
         """What :meth:`from_plan` would build it from."""
         raise NotImplementedError
 
-    def channel_basis(self, noisy: Tensor) -> Tensor:
-        """The orthonormal ``(B, C, C)`` basis that it takes its channels in."""
-        raise NotImplementedError
-
     def forward(
         self,
         noisy: Tensor,

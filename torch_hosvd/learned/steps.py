@@ -107,6 +107,8 @@ class Step(nn.Module):
         backend: Backend,
     ) -> tuple[Tensor, FeatureMaps]:
         """The refiner's result and features. A stack's frames go through it a few at a time."""
+        if backend.exporting:
+            return self.refiner(noisy, estimate, pilot, level, features, carried, backend)
         step = max(1, REFINED // noisy.shape[2:].numel()) if backend.stack_axis else len(noisy)
         slots, outputs = -(-noisy.shape[1] // SLOTS), []
         for first in progress.each(range(0, len(noisy), step)):
@@ -167,9 +169,6 @@ class Steps(nn.ModuleList, network.Network):
     def first_step(self) -> network.Network:
         return self[:1]
 
-    def channel_basis(self, noisy: Tensor) -> Tensor:
-        return ops.principal_basis(noisy, lag=2)
-
     def forward(
         self,
         noisy: Tensor,
@@ -177,7 +176,7 @@ class Steps(nn.ModuleList, network.Network):
         level: Tensor | None = None,
         features: Tensor | None = None,
     ) -> Tensor:
-        if features is not None:
+        if features is not None or backend.exporting:
             return self._part(noisy, level, features, backend)
 
         def job(tile: Tile) -> Tensor:
@@ -210,6 +209,8 @@ class Steps(nn.ModuleList, network.Network):
             estimate = step.stage(noisy, backend, pilot, level, features)
             pilot, carried = step.refined(noisy, estimate, pilot, level, features, carried, backend)
         assert pilot is not None
+        if not isinstance(height * width, int):
+            return ops.resized(pilot, height, width)
         return pilot.narrow(2, 0, height).narrow(3, 0, width)
 
     def pack(self) -> dict[str, Tensor]:
@@ -238,6 +239,8 @@ def parts(x: Tensor, stacked: bool = False) -> list[Tile]:
 
 
 def in_whole_cells(x: Tensor, side: int) -> Tensor:
+    if not isinstance(x.shape[2] * x.shape[3], int):  # a symbolic size
+        return ops.resized(x, *((length + side - 1) // side * side for length in x.shape[2:]))
     bottom, right = (-length % side for length in x.shape[2:])
     if not (bottom or right):
         return x.contiguous()

@@ -24,6 +24,7 @@ from torch_hosvd.ops.devices import (
     widest_dtype,
 )
 from torch_hosvd.ops.interpolation import ramp, upsampled
+from torch_hosvd.ops.jacobi import jacobi_factor
 from torch_hosvd.ops.matching import Groups, WindowSearch, match, match_windows
 from torch_hosvd.ops.means import block_means, box, halved
 from torch_hosvd.ops.patches import (
@@ -34,6 +35,7 @@ from torch_hosvd.ops.patches import (
     mirror,
     patch_view,
     reference_grid,
+    resized,
     scatter_add,
     sheet,
     unfolded,

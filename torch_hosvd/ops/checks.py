@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
-from torch_hosvd.ops.derivatives import is_transformed
+from torch_hosvd.ops.derivatives import is_transformed, is_vmapped
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
@@ -144,9 +144,9 @@ def _sigma_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype in (torch.float64, torch.complex128) else torch.float32
 
 
-def check_reverse_mode(*tensors: Tensor) -> None:
+def check_reverse_mode(x: object) -> None:
     """Refuse the kinds of derivative that would fail obscurely, or come out as zeros."""
-    if is_transformed(*tensors):
+    if is_transformed(x):
         raise NotImplementedError(
             "This function supports neither forward-mode derivatives nor torch.func transforms (vmap, "
             "grad, jvp). Call it before them, or use a module such as LearnedHOSVD."
@@ -154,8 +154,13 @@ def check_reverse_mode(*tensors: Tensor) -> None:
 
 
 def has_values(x: Tensor) -> bool:
-    """Whether ``x`` holds values, unlike a meta or fake tensor."""
-    return not (x.is_meta or isinstance(x, FakeTensor))
+    """Whether ``x`` holds values to branch on, unlike a meta or fake tensor, or one under ``vmap``."""
+    return not (x.is_meta or isinstance(x, FakeTensor) or is_vmapped())
+
+
+def is_traced() -> bool:
+    """Whether the operations that run now will be applied to values that cannot be seen."""
+    return torch.compiler.is_exporting() or is_vmapped()
 
 
 def is_real_cpu(x: Tensor) -> bool:

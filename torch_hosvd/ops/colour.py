@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_hosvd.ops.decomposition import eigh_factor, with_gradient
+from torch_hosvd.ops.checks import is_real_cpu
+from torch_hosvd.ops.decomposition import Solver, eigh_factor, with_gradient
 from torch_hosvd.ops.devices import widest_dtype
 
 
@@ -16,8 +17,8 @@ def rotate_channels(x: Tensor, basis: Tensor) -> Tensor:
     """
     if x.shape[1] == 1:
         return x
-    if not x.is_cpu or x.dtype == torch.float64:
-        return torch.bmm(basis.mT.expand(len(x), -1, -1), x.flatten(2)).view(x.shape)
+    if not is_real_cpu(x) or x.dtype == torch.float64:
+        return torch.bmm(basis.mT.expand(x.shape[0], -1, -1), x.flatten(2)).view(x.shape)
     # The last bits of a matrix product on the CPU depend on the number of threads.
     rows, planes = basis[..., None, None].unbind(-4), x.split(1, dim=1)
     result = rows[0] * planes[0]
@@ -38,32 +39,36 @@ def opponent_basis(x: Tensor) -> Tensor:
     return dct_basis(x.shape[1], x)
 
 
-def principal_basis(x: Tensor, *, lag: int = 0) -> Tensor:
+def principal_basis(x: Tensor, *, lag: int = 0, solver: Solver = eigh_factor) -> Tensor:
     """Each image's principal colour axes, ``(B, C, C)``, strongest first.
 
     Args:
         x: ``(B, C, H, W)``. A large image is sampled on a grid.
         lag: If not zero, take the axes of the differences between pixels this far apart: those of
             the image's detail and not of its broad areas.
+        solver: What finds the axes.
     """
     batch, channels, height, width = x.shape
     if channels == 1:
         return x.new_ones(batch, 1, 1)
-    step = max(1, math.isqrt(height * width // 65536))  # 256² samples determine a small covariance
+    # 256² samples determine a small covariance. An image whose size is symbolic gives all it has.
+    step = max(1, math.isqrt(height * width // 65536)) if isinstance(height * width, int) else 1
     # In float64, so that the order of the sums, which depends on the thread count, has no effect.
     dtype = widest_dtype(x)
 
     def sample(top: int, left: int, bottom: int, right: int) -> Tensor:
         part = x.narrow(2, top, height - top - bottom).narrow(3, left, width - left - right)
-        return part.unfold(2, 1, step).unfold(3, 1, step).flatten(2).to(dtype)
+        return (
+            (part if step == 1 else part.unfold(2, 1, step).unfold(3, 1, step)).flatten(2).to(dtype)
+        )
 
-    if lag and min(height, width) > lag:
+    if lag and height > lag and width > lag:
         down = sample(lag, 0, 0, 0) - sample(0, 0, lag, 0)
         pixels = torch.cat([down, sample(0, lag, 0, 0) - sample(0, 0, 0, lag)], dim=-1)
     else:
         pixels = sample(0, 0, 0, 0)
         pixels = pixels - pixels.mean(-1, keepdim=True)
-    basis = with_gradient(eigh_factor(pixels.detach()), pixels)
+    basis = with_gradient(solver(pixels.detach(), None), pixels)
     # An eigenvector's sign is arbitrary. Unequal weights also fix it for axes that sum to zero.
     weights = torch.linspace(2, 1, channels, dtype=dtype, device=x.device).square().unsqueeze(1)
     return torch.where((basis * weights).sum(1, keepdim=True) < 0, -basis, basis).to(x.dtype)

@@ -82,7 +82,7 @@ def group_factors(
     for mode in range(1, 5):
         unfolding = unfold(tensor, mode)
         if priors is not None:
-            columns = priors[mode - 1].expand(len(tensor), -1, -1)
+            columns = priors[mode - 1].expand(tensor.shape[0], -1, -1)
             columns = columns * mask.unsqueeze(-1) if mode == 1 else columns
             unfolding = torch.cat([unfolding, columns], dim=-1)
         factors.append(_factor(unfolding, mask if mode == 1 else None, solver))
@@ -98,7 +98,7 @@ def invert(core: Tensor, factors: Sequence[Tensor]) -> Tensor:
     """The group tensors that have this core: the inverse of :func:`project`."""
     result = core
     for factor in factors:  # each product moves its mode from the front to the back
-        result = product(result.reshape(len(core), factor.shape[-1], -1).mT, factor.mT)
+        result = product(result.reshape(core.shape[0], factor.shape[-1], -1).mT, factor.mT)
     return result.reshape(core.shape)
 
 

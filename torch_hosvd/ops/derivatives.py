@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor, nn
+from torch._functorch.pyfunctorch import VmapInterpreter, retrieve_all_functorch_interpreters
 from torch.autograd import forward_ad
 
 
@@ -23,11 +24,17 @@ def depending_on(x: Tensor, tensors: Iterable[Tensor]) -> Tensor:
     return x + 0 * sum(tensor.sum() for tensor in tensors)
 
 
-def is_transformed(*tensors: Tensor | None) -> bool:
-    """Whether a ``torch.func`` transform is running, or one of the tensors has a forward-mode tangent."""
+def is_transformed(*values: object) -> bool:
+    """Whether a ``torch.func`` transform is running, or one of the values has a forward-mode tangent."""
     return torch._C._are_functorch_transforms_active() or any(
-        x is not None and forward_ad.unpack_dual(x).tangent is not None for x in tensors
+        isinstance(x, Tensor) and forward_ad.unpack_dual(x).tangent is not None for x in values
     )
+
+
+def is_vmapped() -> bool:
+    """Whether ``torch.func.vmap`` is running."""
+    running = is_transformed() and retrieve_all_functorch_interpreters()
+    return any(isinstance(transform, VmapInterpreter) for transform in running or ())
 
 
 def is_differentiated(x: Tensor) -> bool:

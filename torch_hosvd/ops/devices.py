@@ -53,6 +53,9 @@ def is_out_of_memory(error: BaseException) -> bool:
 @contextmanager
 def full_precision(x: Tensor) -> Iterator[None]:
     """Turn off autocast on the device of ``x``, and TF32, which keeps 10 bits of a product's factors."""
+    if torch.compiler.is_exporting() and not torch.is_autocast_enabled(x.device.type):
+        yield  # the context would become a subgraph
+        return
     with torch.autocast(x.device.type, enabled=False), _NO_TF32 if x.is_cuda else nullcontext():
         yield
 

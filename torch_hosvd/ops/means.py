@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_hosvd.ops.checks import is_real_cpu
+
 
 def halved(x: Tensor) -> Tensor:
     """Means of 2×2 pixels, for even sides."""
-    if not x.is_cpu:
+    if not is_real_cpu(x):
         return F.avg_pool2d(x, 2)
     for dim in (2, 3):
         x = torch.add(*x.unflatten(dim, (-1, 2)).unbind(dim + 1))
@@ -23,7 +25,7 @@ def halved(x: Tensor) -> Tensor:
 def block_means(x: Tensor, side: int) -> Tensor:
     """Means of squares that tile the image. Those at its far edges may be cut short."""
     height, width = x.shape[2:]
-    if not x.is_cpu or side == 1 or height < side:
+    if not is_real_cpu(x) or side == 1 or height < side:
         return F.avg_pool2d(x, side, ceil_mode=True)
     if rest := height % side:
         return torch.cat([block_means(part, side) for part in x.split([height - rest, rest], 2)], 2)
@@ -37,7 +39,7 @@ def block_means(x: Tensor, side: int) -> Tensor:
 def box(x: Tensor, side: int, border: str = "replicate") -> Tensor:
     """The mean of the square of an odd side around each pixel."""
     x = F.pad(x, (side // 2,) * 4, border)
-    if not x.is_cpu:
+    if not is_real_cpu(x):
         return F.avg_pool2d(x, side, 1)
     for dim in (2, 3):
         first, *rest = (x.narrow(dim, start, x.shape[dim] - side + 1) for start in range(side))

@@ -23,8 +23,10 @@ def reference_grid(length: int, patch_size: int, stride: int, shift: int = 0) ->
     return sorted({0, last, *range(shift, last, stride)})
 
 
-def indices(values: Sequence[int], like: Tensor) -> Tensor:
+def indices(values: Sequence[int] | Tensor, like: Tensor) -> Tensor:
     """Integers on the device of ``like``, without waiting for it."""
+    if isinstance(values, Tensor):
+        return values
     return send(torch.tensor(values, device="cpu"), like.device)
 
 
@@ -45,13 +47,13 @@ def patch_view(x: Tensor, patch_size: int, stride: int = 1) -> Tensor:
 
 def gather(x: Tensor, positions: Tensor, patch_size: int) -> Tensor:
     """Cut the patches at ``(B, G, K)`` positions out of ``(B, C, H, W)``: ``(B·G, K, C, p, p)``."""
-    index = _pixel_index(x.shape, positions, patch_size)
+    index = pixel_index(x.shape, positions, patch_size)
     return x.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
 def scatter_add(patches: Tensor, positions: Tensor, shape: torch.Size) -> Tensor:
     """Sum ``(B·G, K, C, p, p)`` into images of ``shape``: the adjoint of :func:`gather`."""
-    index = _pixel_index(shape, positions, patches.shape[-1])
+    index = pixel_index(shape, positions, patches.shape[-1])
     return (
         patches.new_zeros(shape.numel())
         .index_add(0, index.flatten(), patches.flatten())
@@ -97,7 +99,16 @@ def at_least(x: Tensor, size: int) -> Tensor:
     return mirror(x, 0, max(size - x.shape[2], 0), 0, max(size - x.shape[3], 0))
 
 
-def _pixel_index(shape: torch.Size, positions: Tensor, patch_size: int) -> Tensor:
+def resized(x: Tensor, height: int, width: int) -> Tensor:
+    """Crop ``(B, C, H, W)``, or mirror it up to twice its size, without comparing any lengths."""
+    for dim, length in ((2, height), (3, width)):
+        index = torch.arange(length, device=x.device)
+        x = x.index_select(dim, torch.minimum(index, 2 * x.shape[dim] - 2 - index))
+    return x
+
+
+def pixel_index(shape: torch.Size, positions: Tensor, patch_size: int) -> Tensor:
+    """``(B·G, K, C, p, p)``: where each pixel of the patches lies in the flattened images."""
     batch, channels, height, width = shape
     plane = height * width
     steps = torch.arange(patch_size, device=positions.device)

@@ -31,8 +31,8 @@ class HOSVD(StagedDenoiser):
             group tensors in opponent colours, matched on brightness alone.
         match_scale: Scales the limit on a member's squared distance, ``3σ²p²C``.
         threshold_scale: Scales the threshold, ``σ√(2 ln(p²KC))``. More is smoother.
-        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
-            fastest that applies.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, ``"portable"`` for
+            export and ``torch.func``, or ``"auto"`` for the fastest that applies.
         basis_gradient: Also differentiate through the factors.
 
     References:
@@ -76,19 +76,17 @@ class HOSVD(StagedDenoiser):
 
     def _channel_basis(self, noisy: Tensor) -> Tensor | None:
         if self.color == "pca":
-            return ops.principal_basis(noisy if self.basis_gradient else noisy.detach())
+            return self._principal_basis(noisy)
         return ops.opponent_basis(noisy) if self.color == "opp" else None
 
     def _stages(self, noisy: Tensor, backend: backends.Backend, level: Tensor | None) -> Tensor:
         if self.color != "pca":
             return self._two_steps(noisy, level, backend)
-        result = torch.empty_like(noisy)
-        for channel, plane in enumerate(noisy.split(1, dim=1)):
+        results = []
+        for plane in noisy.split(1, dim=1):
             floor = plane.amin((2, 3), keepdim=True)  # a grey image's mean is positive
-            result.narrow(1, channel, 1).copy_(
-                self._two_steps(plane - floor, level, backend) + floor
-            )
-        return result
+            results.append(self._two_steps(plane - floor, level, backend) + floor)
+        return torch.cat(results, dim=1)
 
     def _two_steps(self, noisy: Tensor, level: Tensor | None, backend: backends.Backend) -> Tensor:
         matched_channels = 1 if self.color == "opp" else None

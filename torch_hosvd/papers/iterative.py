@@ -82,8 +82,8 @@ class IterativeHOSVD(StagedDenoiser):
         patch_size: One side for the patches of all rounds, in place of the settings' own. Priors
             are shipped for 7 and 9.
         prior: A file from ``torch-hosvd train-gmm``, in place of the shipped priors.
-        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, or ``"auto"`` for the
-            fastest that applies.
+        backend: ``"svd"``, ``"eigh"``, ``"fused"``, ``"cuda"``, ``"opencl"``, ``"portable"``,
+            or ``"auto"`` for the fastest that applies.
         basis_gradient: Also differentiate through the factors.
 
     References:
@@ -139,6 +139,10 @@ class IterativeHOSVD(StagedDenoiser):
                 f"--patch-size {self.patch_size}."
             )
         return prior
+
+    @property
+    def _is_portable(self) -> bool:
+        return False  # it chooses its settings by each image's values
 
     def _channel_basis(self, noisy: Tensor) -> Tensor:
         return ops.opponent_basis(noisy)

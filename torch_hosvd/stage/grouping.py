@@ -92,5 +92,5 @@ class Nearest(BackendGrouping):
         if self.limit is None:
             return guide, None
         total = self.limit * guide.shape[1] * tile.patch_size**2
-        shape = (len(guide), tile.groups // len(guide))
+        shape = (guide.shape[0], tile.groups // guide.shape[0])
         return guide, guide.new_full(shape, total) if level is None else total * level.square()

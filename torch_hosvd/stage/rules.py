@@ -59,7 +59,7 @@ class Wiener(Rule):
         self, core: Tensor, pilot_core: Tensor | None, mask: Tensor
     ) -> tuple[Tensor, Tensor]:
         shrunk = ops.wiener(core, core if pilot_core is None else pilot_core)
-        return shrunk, core.new_ones(len(core), 1)
+        return shrunk, core.new_ones(core.shape[0], 1)
 
     def twin(self) -> Twin:
         return Twin("wiener")

@@ -16,7 +16,7 @@ from torch_hosvd.stage.grouping import Grouping, Nearest
 from torch_hosvd.stage.motion_matching import MotionCompensated
 from torch_hosvd.stage.rules import Rule
 from torch_hosvd.stage.sweep import Inputs, Sweep
-from torch_hosvd.tiling import Tile
+from torch_hosvd.tiling import SymbolicTile, Tile
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Stage:
             context: ``(B, C, N, h, w)``, a learned rule's conditioning, on a coarser grid.
         """
         (height, width), p = noisy.shape[2:], self.patch_size
-        if min(height, width) < p:
+        if height < p or width < p:
             pilot, level = (x if x is None else ops.at_least(x, p) for x in (pilot, level))
             result = self(ops.at_least(noisy, p), engine, pilot, level, context)
             return result.narrow(2, 0, height).narrow(3, 0, width)
@@ -87,7 +87,8 @@ class Stage:
         while not backend.supports(settings, shape):
             backend = backend.fallback()
         span = motion.SPAN if isinstance(grouping, MotionCompensated) else 1
-        whole = Tile.of_patches(noisy, p, self.stride, grouping.radius, self.shift, span)
+        kind = SymbolicTile if backend.exporting and isinstance(grouping, Nearest) else Tile
+        whole = kind.of_patches(noisy, p, self.stride, grouping.radius, self.shift, span)
         level = None if level is None else _rms_of_references(level, whole)
         conditioning = None if conditioning is None else _at_references(conditioning, whole)
         sweep = Sweep(whole, self._groups_in_budget(noisy), grouping, settings, conditioning)

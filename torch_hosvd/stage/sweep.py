@@ -77,6 +77,8 @@ class Sweep:
 
     def part(self, tile: Tile, table: Tensor) -> Tensor:
         """View a tile's references in a ``(B, rows, columns, ...)`` table."""
+        if tile is self.whole:
+            return table
         extents = (tile.images, tile.grid_rows, tile.grid_columns)
         for dim, (first, extent) in enumerate(zip(self.start(tile), extents, strict=True)):
             table = table.narrow(dim, first, len(extent))

@@ -187,7 +187,9 @@ def test_what_the_filter_cannot_take_still_gets_its_matches(cuda, benchmark):
 @pytest.fixture
 def on_gpu(monkeypatch):
     monkeypatch.setattr(trial, "trusts_cuda", trial.functools.cache(trial.trusts_cuda.__wrapped__))
-    return SimpleNamespace(is_cpu=False, is_cuda=True, device=torch.device("cuda", INDEX))
+    return SimpleNamespace(
+        is_cpu=False, is_cuda=True, is_mps=False, device=torch.device("cuda", INDEX)
+    )
 
 
 @pytest.mark.parametrize(
