@@ -31,3 +31,10 @@ def test_an_exception_stops_the_call_and_the_next_one_is_not_reported():
 def test_progress_must_be_a_function():
     with pytest.raises(TypeError, match="must be a function"):
         denoise(noise(8, 8), progress=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_function_can_take_the_warnings():
+    counts, messages = np.random.default_rng(0).poisson(0.3, (48, 48)).astype(np.uint8), []
+    denoise(counts, 0.5, preset="fast", warn=messages.append)
+    assert "rounding the result to integers" in messages[0]

@@ -50,6 +50,7 @@ def denoise(
     rician: bool = False,
     grain: float = 0.0,
     progress: Callable[[float], object] | None = None,
+    warn: Callable[[str], object] | None = None,
 ) -> Picture:
     """Denoise an image, and return the same kind, shape, dtype and device, with no gradient.
 
@@ -89,6 +90,8 @@ def denoise(
             it in luminance only.
         progress: A function that is called again and again with the share of the work that is done, from
             0 to 1. An exception that it raises stops the call.
+        warn: A function that is given each warning about the result, in place of a ``UserWarning``.
+            Unlike ``warnings.catch_warnings``, it is safe on any thread.
 
     Example:
         >>> noisy = np.random.default_rng(0).normal(128, 20, (64, 64, 3)).round().astype(np.uint8)
@@ -99,6 +102,8 @@ def denoise(
     check_choice("preset", preset, PRESETS)
     check_positive("strength", strength, or_zero=True)
     check_share("grain", grain)
+    if not (warn is None or callable(warn)):
+        raise TypeError(f"warn={warn!r} must be a function of a warning's text, such as print.")
     if noise is not None and not isinstance(noise, NoiseModel):
         raise TypeError(
             f"noise={noise!r} must be a NoiseModel, as from estimate_noise(). For a number, use sigma."
@@ -140,7 +145,10 @@ def denoise(
             )
             messages = first_warnings([r for reports in windows for r in reports], "Frame", 0)
     for message in messages:
-        warnings.warn(message, stacklevel=2)
+        if warn is None:
+            warnings.warn(message, stacklevel=2)
+        else:
+            warn(message)
     if out is not None:
         return out
     return original.copy(data=result) if is_named else subclasses.like(original, result)  # type: ignore
@@ -174,6 +182,8 @@ def estimate_noise(
     cfa: str | None = None,
     nodata: float | None = None,
     region: tuple[slice, slice] | None = None,
+    despeckle: bool = False,
+    destripe: bool = False,
 ) -> NoiseModel:
     """Model one image's noise: its strength by position, intensity, channel, scale and direction.
 
@@ -189,6 +199,8 @@ def estimate_noise(
         nodata: As for :func:`denoise`.
         region: The slices ``(rows, columns)`` of an area without detail, such as ``numpy.s_[:64, -96:]``.
             All that varies there, but for a slope, is taken as the noise of the whole image.
+        despeckle: Measure the noise that is left after this step of :func:`denoise`.
+        destripe: Likewise.
 
     Example:
         >>> model = estimate_noise(np.random.default_rng(0).normal(128, 20, (256, 256)))
@@ -203,7 +215,8 @@ def estimate_noise(
     estimator = None if gauge is None else load_estimator(gauge)
     if region is not None:
         estimator = FlatRegion.of(region, period_of(cfa))
-    pipeline = Pipeline(sensor=Sensor(cfa=cfa, nodata=nodata), estimator=estimator)
+    sensor = Sensor(cfa=cfa, nodata=nodata, despeckle=despeckle, destripe=destripe)
+    pipeline = Pipeline(sensor=sensor, estimator=estimator)
     source = Input(image, channel_axis=channel_axis)
     if axes is not None and (layout := Layout.of(image, axes)).size("B") == 1 and all(layout.shape):
         indices = streaming.sample_indices(layout, next(layout.runs()))
