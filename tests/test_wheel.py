@@ -57,7 +57,7 @@ def check_denoises(source, place, folder):
 def test_the_wheel_holds_the_package_and_nothing_else(wheel):
     with zipfile.ZipFile(wheel) as archive:
         names = {name for name in archive.namelist() if ".dist-info/" not in name}
-    kinds = ("*.py", "*.c", "*.h", "*.safetensors", "*.png", "py.typed")
+    kinds = ("*.py", "*.c", "*.h", "*.safetensors", "*.png", "*.yaml", "py.typed")
     files = (path for kind in kinds for path in (ROOT / "torch_hosvd").rglob(kind))
     assert names == {path.relative_to(ROOT).as_posix() for path in files}
     assert {"torch_hosvd/py.typed", "torch_hosvd/weights/shrinkage.safetensors"} <= names
