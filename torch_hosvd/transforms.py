@@ -138,7 +138,7 @@ def _could_be_picture(item: Any) -> bool:
 
 
 def _white(x: torch.Tensor) -> int:
-    return 1 if x.is_floating_point() else torch.iinfo(x.dtype).max
+    return 1 if x.is_floating_point() or x.is_complex() else torch.iinfo(x.dtype).max
 
 
 def _torchio(*names: str) -> tuple[Any, ...]:

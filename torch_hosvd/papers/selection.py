@@ -12,6 +12,7 @@ from torch.nn import functional as F
 from torch_hosvd import ops
 from torch_hosvd.ops.checks import as_batch, check_positive
 from torch_hosvd.papers.nlsvd import NLSVD
+from torch_hosvd.pipeline.transforms.complex_values import parts
 
 SIDES = range(8, 17)  # of the residual's patches
 LARGEST = 512  # the pairs of patches grow with the square of the area
@@ -58,7 +59,8 @@ def residual_correlation(residual: Tensor) -> float:
     White noise has about 0.63, and structure raises it. A constant patch counts as fully correlated,
     so that removing nothing does not win. Of a large image the central 512² is measured.
     """
-    planes = _centre(residual).flatten(0, 1).to(torch.promote_types(residual.dtype, torch.float32))
+    planes = parts(_centre(residual)).flatten(0, 1)
+    planes = planes.to(torch.promote_types(planes.dtype, torch.float32))
     planes = planes / planes.abs().amax((1, 2), keepdim=True).clamp_min(1e-36)
     total = 0.0
     for side in SIDES:
