@@ -1,4 +1,4 @@
-"""Run sections of the benchmark, and put their output between their marks in docs/benchmarks.md."""
+"""Run sections of the benchmark, and put their output between their marks in the manual."""
 
 import argparse
 import re
@@ -7,9 +7,13 @@ from pathlib import Path
 
 from benchmarks.protocol import write_section
 
-PAGE = Path(__file__).resolve().parents[2] / "docs" / "benchmarks.md"
+DOCS = Path(__file__).resolve().parents[2] / "docs"
 
-sections = re.findall(r"<!-- (\w+) -->", PAGE.read_text(encoding="utf-8"))
+sections = {
+    name: page
+    for page in (DOCS / "benchmarks.md", DOCS / "deployment.md")
+    for name in re.findall(r"<!-- (\w+) -->", page.read_text(encoding="utf-8"))
+}
 parser = argparse.ArgumentParser(prog="scripts/benchmark")
 parser.add_argument("data", type=Path, help="the folder of test sets: see docs/benchmarks.md")
 parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default: all")
@@ -22,4 +26,4 @@ if not (arguments.data / "set12").is_dir():
 for name in arguments.sections or sections:
     section = import_module(f"benchmarks.{name}")
     text = f"## {section.TITLE}\n\n{section.run(arguments.data).strip()}"
-    write_section(PAGE, name, text)
+    write_section(sections[name], name, text)

@@ -30,9 +30,6 @@ class Shrinker(Network):
     def plan(self):
         return {"architecture": "shrinker", "steps": [{}] * len(self.gains)}
 
-    def channel_basis(self, noisy):
-        return None
-
     def forward(self, noisy, backend, level=None):
         return noisy * self.gains.sum()
 
