@@ -1,8 +1,9 @@
 """The controls of the dock widget, and their layout."""
 
 import math
+import re
 
-from qtpy.QtCore import Qt, Signal
+from qtpy.QtCore import QSize, Qt, Signal
 from qtpy.QtWidgets import (
     QApplication,
     QCheckBox,
@@ -25,7 +26,17 @@ from torch_hosvd.napari.settings import Settings
 
 MOST_STRENGTH = 3.0
 WARNING_COLOUR = "#d98c1f"  # which is legible in the dark theme and in the light one
-WIDTH = 40  # characters
+#: The cures that messages give in terms of Python, and the same in terms of the controls.
+CURES = {
+    r"Convert the image to float32 first;.*": "Tick float32.",
+    r"pass destripe=True;.*": "tick destripe.",
+    r"measure a flat region with estimate_noise.*": "measure in a flat area.",
+    r"(?<=lower the strength) or give sigma": "",
+    r"give sigma, or (?=use the original)": "",
+    r"To leave them out, give denoise.*": "To leave them out, enter nan beside “no data”.",
+    r"Measure the model on an image with the same.*": "Choose another flat area, or do without one.",
+    r"^region(?= s)": "The flat area",
+}
 
 
 class Form(QWidget):
@@ -111,6 +122,12 @@ class Form(QWidget):
             unrounded=self.unrounded.isEnabled() and self.unrounded.isChecked(),
         )
 
+    def set_warnings(self, *messages: str) -> None:
+        """Show warnings or an error."""
+        for python, control in CURES.items():
+            messages = tuple(re.sub(python, control, message) for message in messages)
+        self.warnings.setText("\n\n".join(messages))
+
     def set_applying(self, is_applying: bool) -> None:
         """Put the progress bar and Cancel in the place of Apply, or take them away."""
         self.apply.setVisible(not is_applying)
@@ -135,14 +152,23 @@ class Form(QWidget):
         for widget in (self.flat_area, self.noise, self.plot, self.warnings):
             column.addWidget(widget)
         column.addStretch()
-        scrolling = QScrollArea(widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame)
+        scrolling = _VerticalScroll(widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame)
         scrolling.setWidget(upper)
-        scrolling.setMinimumWidth(WIDTH * self.fontMetrics().averageCharWidth())
         whole = QVBoxLayout(self)
         whole.addWidget(scrolling, stretch=1)
         whole.addWidget(self.status)
         whole.addLayout(_row(self.apply, self.progress, self.cancel))
         whole.addLayout(_row(self.copy_python, self.copy_command))
+
+
+class _VerticalScroll(QScrollArea):
+    """It is always wide enough for its content."""
+
+    def minimumSizeHint(self) -> QSize:
+        width = (
+            self.widget().minimumSizeHint().width() + self.verticalScrollBar().sizeHint().width()
+        )
+        return QSize(width, super().minimumSizeHint().height())
 
 
 class _Copier(QPushButton):

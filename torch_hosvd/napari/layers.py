@@ -85,7 +85,12 @@ def results(source: Any, applied: Applied, recipe: str) -> list[Any]:
 
 
 def flat_area(source: Any, letters: str) -> Any:
-    """An empty layer for a rectangle, which shows in all slices if Y and X come last."""
+    """An empty layer for a rectangle, which shows in all slices if Y and X come last.
+
+    napari compiles its code for shapes with numba, and must wait for numba while our kernels compile.
+    So this belongs on a background thread, and runs that code once.
+    """
+    Shapes().add_rectangles([[(0, 0), (1, 1)]])
     ndim = 2 if set(letters[source.ndim - 2 : source.ndim]) == set("YX") else source.ndim
     return Shapes(
         ndim=ndim,

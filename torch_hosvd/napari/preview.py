@@ -181,6 +181,6 @@ def _full_grain(noisy: np.ndarray, denoised: np.ndarray, letters: str) -> np.nda
 
 
 def _relevant(warnings: list[str], settings: Settings) -> tuple[str, ...]:
-    """Without the numbers of frames in the crop. Only with a flat area does Apply have a model to blame."""
+    """Without the crop's frame numbers, and without doubts about a model that Apply does not use."""
     texts = (re.sub(r"^Frame \d+( and \d+ more)?: ", "", text) for text in warnings)
     return tuple(t for t in texts if settings.region or not t.startswith("The noise model states"))

@@ -38,20 +38,22 @@ class DenoiseWidget(QWidget):
         self._previewer: Previewer | None = None
         self._request: tuple[View, Settings] | None = None
         self._preview: tuple[View, Preview] | None = None
-        self._drawn: object = None  # all that the overlays were last drawn from
+        self._drawn: object = None  # the choices that the preview was last drawn with
         self._is_hidden = False
         self._denoised = layers.Overlay(viewer, "preview")
         self._removed = layers.Overlay(viewer, "preview, removed", shows_removed=True)
 
         self._timer = QTimer(self, singleShot=True, interval=DELAY)
         self._timer.timeout.connect(self._refresh)
-        self._previewing, self._applying = Worker(self), Worker(self)
+        self._previewing, self._applying, self._marking = Worker(self), Worker(self), Worker(self)
+        self._marking.yielded.connect(self._add_flat_area)
+        self._marking.failed.connect(form.set_warnings)
         self._previewing.yielded.connect(self._on_preview)
         self._previewing.failed.connect(self._on_preview_failed)
         self._previewing.finished.connect(self._schedule)
         self._applying.yielded.connect(self._on_applied)
         self._applying.progressed.connect(self._on_progress)
-        self._applying.failed.connect(form.warnings.setText)
+        self._applying.failed.connect(form.set_warnings)
         self._applying.finished.connect(self._end_apply)
 
         form.changed.connect(self._schedule)
@@ -59,6 +61,8 @@ class DenoiseWidget(QWidget):
         form.flat_area.toggled.connect(self._toggle_flat_area)
         form.apply.clicked.connect(self._start_apply)
         form.cancel.clicked.connect(self._end_apply)
+        # This must come before napari slices the overlays as volumes, which could fill the memory.
+        viewer.dims.events.ndisplay.connect(self._stop_preview, position="first")
         viewer.layers.events.removed.connect(self._on_layer_removed)
         for events in (viewer.scene.camera, viewer.dims, viewer.canvas, viewer.layers):
             events.events.connect(self._schedule)
@@ -67,7 +71,8 @@ class DenoiseWidget(QWidget):
     @property
     def is_busy(self) -> bool:
         """Whether a preview or a result is still to come."""
-        return self._timer.isActive() or self._previewing.is_busy or self._applying.is_busy
+        workers = self._previewing, self._applying, self._marking
+        return self._timer.isActive() or any(worker.is_busy for worker in workers)
 
     def showEvent(self, event: QShowEvent) -> None:
         self._is_hidden = False
@@ -91,10 +96,15 @@ class DenoiseWidget(QWidget):
             settings = self._settings()
             form.copy_python.setToolTip(recipe.python(self._layer, settings))
             form.copy_command.setToolTip(recipe.command(self._layer, settings, self._file))
-            form.status.setText(self._refresh_preview(settings))
+            status = self._refresh_preview(settings)
+            if self._shapes is not None and settings.region is None:
+                status = (
+                    "Drag a rectangle over an area without detail, best of 64 × 64 pixels or more."
+                )
         except ValueError as error:
             self._stop_preview()
-            form.status.setText(str(error))
+            status = str(error)
+        form.status.setText(status)
         for button in buttons:
             button.setEnabled(settings is not None)
         form.flat_area.setEnabled(settings is not None or self._shapes is not None)
@@ -171,14 +181,19 @@ class DenoiseWidget(QWidget):
             form.flat_area.setChecked(False)
 
     def _toggle_flat_area(self, is_on: bool) -> None:
+        self._marking.cancel()
         shapes, self._shapes = self._shapes, None
         if shapes is not None:
             self._viewer.layers.remove(shapes)
         if is_on:
-            self._shapes = layers.flat_area(self._layer, self.form.axes.text().upper())
-            self._viewer.add_layer(self._shapes)
-            self._shapes.mode = "add_rectangle"
+            job = partial(layers.flat_area, self._layer, self.form.axes.text().strip().upper())
+            self._marking.start(lambda _: [job()])
         self._schedule()
+
+    def _add_flat_area(self, shapes: Any) -> None:
+        self._shapes = shapes
+        self._viewer.add_layer(shapes)
+        shapes.mode = "add_rectangle"
 
     def _refresh_preview(self, settings: Settings) -> str:
         """Ask for a new preview if the last one is out of date, and return the status."""
@@ -189,25 +204,23 @@ class DenoiseWidget(QWidget):
         if (request := (view, replace(settings, grain=0.0))) != self._request:
             self._request, previews = request, partial(self._previewer.previews, *request)
             self._previewing.start(lambda progress: ((view, p) for p in previews(progress)))
-        self._draw(settings.grain)
-        if self._shapes is not None and settings.region is None:
-            return "Drag a rectangle over an area without detail, best of 64 × 64 pixels or more."
+        self._draw(settings.grain, view.displayed)
         caveat = self._preview[1].caveat if self._preview else ""
         if not self._previewing.is_busy:
             return caveat and f"{caveat} Zoom in for a full preview."
-        if self._preview is None:
+        if not self.form.noise.text():
             return "Measuring the noise… The very first use also compiles for a minute or so."
         return f"Denoising… {caveat}"
 
-    def _draw(self, grain: float) -> None:
+    def _draw(self, grain: float, displayed: tuple[int, ...]) -> None:
         if self._preview is None:
             return
         (view, preview), layer = self._preview, self._layer
-        if view.displayed != (self._request or [view])[0].displayed:  # the dimensions were rolled
+        if view.displayed != displayed:  # the dimensions have been rolled since
             return self._clear_overlays()
         shows_removed = self.form.removed.isChecked()
         place = [layer.data_to_world(point) for point in np.eye(layer.ndim + 1, layer.ndim)]
-        state = (id(preview.denoised), grain, shows_removed, np.array(place).tolist())
+        state = (grain, shows_removed, np.array(place).tolist())
         if state != self._drawn:
             self._drawn, image = state, preview.image(grain)
             self._denoised.show(layer, image, preview.box, view.displayed)
@@ -219,18 +232,21 @@ class DenoiseWidget(QWidget):
         self._denoised.follow(layer)
 
     def _on_preview(self, result: tuple[View, Preview]) -> None:
-        self._preview, preview, form = result, result[1], self.form
+        preview, form = result[1], self.form
+        if self._preview is None or preview.denoised is not self._preview[1].denoised:
+            self._drawn = None
+        self._preview = result
         form.noise.setText(f"Measured: {preview.noise}.")
         limits = self._layer.contrast_limits
         form.plot.set_curves(
             [plot.by_brightness(preview.noise, limits), plot.by_frequency(preview.noise)]
         )
-        form.warnings.setText("\n\n".join(preview.warnings))
+        form.set_warnings(*preview.warnings)
         self._refresh()
 
     def _on_preview_failed(self, message: str) -> None:
         self._clear_overlays()
-        self.form.warnings.setText(message)
+        self.form.set_warnings(message)
 
     def _stop_preview(self) -> None:
         self._previewing.cancel()
@@ -265,7 +281,7 @@ class DenoiseWidget(QWidget):
             self._viewer.add_layer(layer)
         if source.blending == "additive":  # the noise would be added to the result
             source.visible = False
-        self.form.warnings.setText("\n\n".join(applied.warnings))
+        self.form.set_warnings(*applied.warnings)
 
     def _end_apply(self) -> None:
         self._applying.cancel()
