@@ -22,7 +22,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: scripts/install-opencl
+      - run: scripts/install-opencl && scripts/install-xvfb
         if: runner.os == 'Linux'
       - run: scripts/test
         shell: bash

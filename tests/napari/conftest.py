@@ -1,5 +1,6 @@
 """One real napari window for all tests, with a new widget for each."""
 
+import gc
 import os
 import sys
 from importlib.resources import files
@@ -25,7 +26,9 @@ def window(tmp_path_factory):
     viewer.window.resize(900, 500)
     if "torch-hosvd" not in (plugins := npe2.PluginManager.instance()):  # run from a bare checkout
         plugins.register(str(files("torch_hosvd.napari") / "napari.yaml"))
+    gc.freeze()  # napari collects garbage at each removal of a layer, which would take most of the time
     yield viewer
+    gc.unfreeze()
     viewer.close()
 
 

@@ -48,6 +48,7 @@ class Session:
     def add(self, data, preview=True, **properties):
         self.form.preview.setChecked(preview)
         layer = self.viewer.add_image(data, name="image", **properties)
+        self.viewer.scene.camera.zoom /= 2  # all of it stays in view when the dock takes its room
         self.wait()
         return layer
 

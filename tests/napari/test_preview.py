@@ -63,6 +63,7 @@ def test_of_a_whole_slide_only_the_view_is_read(region):
 
 
 def test_a_result_that_memory_cannot_hold_goes_to_a_file(monkeypatch):
+    pytest.importorskip("psutil")
     monkeypatch.setattr(arrays, "MEMORY_SHARE", 0)
     monkeypatch.setattr(apply, "CHUNK", 1)
     film = noisy(3, 32, 32)
@@ -107,9 +108,10 @@ def test_the_entry_point_leads_to_a_manifest_that_needs_neither_qt_nor_torch():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))[
         "project"
     ]
+    (manifest,) = project["entry-points"]["napari.manifest"].values()
     program = f"""
 import sys, importlib.metadata, npe2
-entry = importlib.metadata.EntryPoint("", {project["entry-points"]["napari.manifest"]["torch-hosvd"]!r}, "")
+entry = importlib.metadata.EntryPoint("", {manifest!r}, "")
 assert npe2.PluginManifest._from_entrypoint(entry).name == {project["name"]!r}
 assert "torch" not in sys.modules
 from torch_hosvd import denoise

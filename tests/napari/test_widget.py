@@ -79,10 +79,13 @@ def test_a_volume_is_previewed_from_the_side_but_not_in_3d(session):
     whole = denoise(volume, axes="ZYX", preset="fast")
     assert (session.viewer.layers["image preview"].data[:, row] - whole[:, row]).std() < 1
     session.viewer.dims.ndisplay = 3
-    assert session.names() == ["image"]
     session.wait()
+    assert not session.viewer.layers["image preview"].visible
     assert "needs the 2-D display" in session.form.status.text()
     assert session.form.apply.isEnabled()
+    session.viewer.dims.ndisplay = 2
+    session.wait()
+    assert session.viewer.layers["image preview"].visible
 
 
 def test_the_window_answers_while_the_work_is_stuck_and_apply_can_be_cancelled(

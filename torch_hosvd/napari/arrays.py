@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import psutil
 
 #: The indices along each dimension.
 Box = tuple[range, ...]
@@ -73,6 +72,8 @@ def difference(noisy: np.ndarray, denoised: np.ndarray) -> np.ndarray:
 
 def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array: in memory if there is room, and otherwise in a nameless temporary file."""
+    import psutil  # it comes with napari, which the benchmark of previews does without
+
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= MEMORY_SHARE * psutil.virtual_memory().available:
         return np.empty(shape, dtype)

@@ -18,23 +18,26 @@ SAMPLES = 1 << 16  # which give that deviation closely enough
 
 
 class Overlay:
-    """A layer that covers a box of its source. It exists only while there is something to show."""
+    """A layer that covers a box of its source. It is made when there is first something to show."""
 
     def __init__(self, viewer: Any, suffix: str, shows_removed: bool = False) -> None:
         self.layer: Any = None
+        self._was_visible = False  # before it was hidden here, and not by the user
         self._viewer, self._suffix, self._shows_removed = viewer, suffix, shows_removed
 
     def show(self, source: Any, values: np.ndarray, box: Box, displayed: tuple[int, ...]) -> None:
         """Show these values in a box, and in all slices until those have values of their own."""
         shape, corner = list(values.shape), [span.start for span in box[: source.ndim]]
-        for dim in set(range(source.ndim)) - set(displayed):
-            shape[dim], corner[dim] = source.data.shape[dim], 0
+        if not source.multiscale:  # or the 3-D display would load a volume at full resolution
+            for dim in set(range(source.ndim)) - set(displayed):
+                shape[dim], corner[dim] = source.data.shape[dim], 0
         data, place = np.broadcast_to(values, shape), _properties(source, _PLACE)
         linear = {name: place[name] for name in ("scale", "rotate", "shear", "translate")}
         place["translate"] = CompositeAffine(**linear)(corner)
         if self.layer is not None:
             self.layer.data = data
-            _update(self.layer, place)
+            _update(self.layer, place | {"visible": self.layer.visible or self._was_visible})
+            self._was_visible = False
             return
         look = _removed_look(values) if self._shows_removed else _properties(source, _LOOK)
         name, metadata = f"{source.name} {self._suffix}", {_OVERLAY: True}
@@ -50,9 +53,14 @@ class Overlay:
         if self.layer is not None:
             _update(self.layer, _properties(source, _LOOK))
 
+    def hide(self) -> None:
+        """Make the layer invisible until it is shown again, which is far quicker than removing it."""
+        if self.layer is not None and self.layer.visible:
+            self.layer.visible, self._was_visible = False, True
+
     def clear(self) -> None:
         """Remove the layer."""
-        layer, self.layer = self.layer, None
+        layer, self.layer, self._was_visible = self.layer, None, False
         if layer is not None and layer in self._viewer.layers:
             self._viewer.layers.remove(layer)
 

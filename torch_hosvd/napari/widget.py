@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QSizePolicy, QVBoxLayout, QWidget
 from torch_hosvd.napari import geometry, layers, plot, provenance, recipe
 from torch_hosvd.napari.apply import Applied, apply
 from torch_hosvd.napari.arrays import LazyCrop, difference
+from torch_hosvd.napari.canvas import RemovalGuard
 from torch_hosvd.napari.form import Form
 from torch_hosvd.napari.preview import Preview, Previewer
 from torch_hosvd.napari.settings import Settings
@@ -40,6 +41,7 @@ class DenoiseWidget(QWidget):
         self._preview: tuple[View, Preview] | None = None
         self._drawn: object = None  # the choices that the preview was last drawn with
         self._is_hidden = False
+        self._guard = RemovalGuard(viewer, self)
         self._denoised = layers.Overlay(viewer, "preview")
         self._removed = layers.Overlay(viewer, "preview, removed", shows_removed=True)
 
@@ -61,8 +63,6 @@ class DenoiseWidget(QWidget):
         form.flat_area.toggled.connect(self._toggle_flat_area)
         form.apply.clicked.connect(self._start_apply)
         form.cancel.clicked.connect(self._end_apply)
-        # This must come before napari slices the overlays as volumes, which could fill the memory.
-        viewer.dims.events.ndisplay.connect(self._stop_preview, position="first")
         viewer.layers.events.removed.connect(self._on_layer_removed)
         for events in (viewer.scene.camera, viewer.dims, viewer.canvas, viewer.layers):
             events.events.connect(self._schedule)
@@ -76,6 +76,7 @@ class DenoiseWidget(QWidget):
 
     def showEvent(self, event: QShowEvent) -> None:
         self._is_hidden = False
+        self._guard.find_canvas()
         self._schedule()
 
     def hideEvent(self, event: QHideEvent) -> None:
@@ -102,7 +103,7 @@ class DenoiseWidget(QWidget):
                     "Drag a rectangle over an area without detail, best of 64 × 64 pixels or more."
                 )
         except ValueError as error:
-            self._stop_preview()
+            self._pause_preview()
             status = str(error)
         form.status.setText(status)
         for button in buttons:
@@ -217,7 +218,7 @@ class DenoiseWidget(QWidget):
             return
         (view, preview), layer = self._preview, self._layer
         if view.displayed != displayed:  # the dimensions have been rolled since
-            return self._clear_overlays()
+            return self._hide_overlays()
         shows_removed = self.form.removed.isChecked()
         place = [layer.data_to_world(point) for point in np.eye(layer.ndim + 1, layer.ndim)]
         state = (grain, shows_removed, np.array(place).tolist())
@@ -245,16 +246,21 @@ class DenoiseWidget(QWidget):
         self._refresh()
 
     def _on_preview_failed(self, message: str) -> None:
-        self._clear_overlays()
+        self._hide_overlays()
         self.form.set_warnings(message)
 
-    def _stop_preview(self) -> None:
+    def _hide_overlays(self) -> None:
+        self._preview = self._drawn = None
+        self._removed.hide()
+        self._denoised.hide()
+
+    def _pause_preview(self) -> None:
         self._previewing.cancel()
         self._request = None
-        self._clear_overlays()
+        self._hide_overlays()
 
-    def _clear_overlays(self) -> None:
-        self._preview = self._drawn = None
+    def _stop_preview(self) -> None:
+        self._pause_preview()
         self._removed.clear()
         self._denoised.clear()
 
