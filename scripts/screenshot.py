@@ -15,17 +15,19 @@ from skimage import data
 PHOTONS, FRAMES = 60, 20  # in a white pixel; of the film
 COLOURS = 128  # a palette keeps the file small
 
-retina = data.retina()[::2, ::2, 1] / 255  # by Mikael Häggström, CC0
+retina = (data.retina()[::2, ::2, 1] / 255) ** 2.2  # in linear light; by Mikael Häggström, CC0
 scene = np.stack([retina[150 + t : 530 + t, 60:300] for t in range(FRAMES)])
 film = np.random.default_rng(0).poisson(PHOTONS * scene).astype(np.uint16)
 
 with tempfile.TemporaryDirectory() as folder:
     get_settings(Path(folder, "settings.yaml"))  # the defaults, and not the developer's own
     viewer = napari.Viewer()
-    viewer.window.resize(1240, 600)
+    viewer.window.resize(1270, 600)
     _, widget = viewer.window.add_plugin_dock_widget("torch-hosvd")
-    limits = PHOTONS * np.quantile(scene, (0, 0.999))
-    viewer.add_image(film, name="retina", axis_labels=("time", "y", "x"), contrast_limits=limits)
+    limits = PHOTONS * np.quantile(scene, (0, 0.99))
+    viewer.add_image(
+        film, name="retina", axis_labels=("time", "y", "x"), contrast_limits=limits, gamma=0.6
+    )
     widget.form.unrounded.setChecked(True)
     viewer.canvas.grid.enabled, viewer.canvas.grid.shape = True, (1, 2)
     for _ in range(2):  # the second time with the preview beside the layer

@@ -72,7 +72,7 @@ def run(data: Path) -> str:
     header = ["layer", "`denoise`, ms", "preview, ms", "ratio", "another grain, ms"]
     return (
         f"A view of {SIDE}×{SIDE} pixels with `fast`, once the layer's noise has been measured, against "
-        "one blind call on those pixels. For the time-lapse, it is the first preview, of the frame alone. "
-        "The time that napari takes to draw is left out.\n\n"
+        "one blind call on those pixels. For the time-lapse, it is the first preview, of the frame "
+        "alone. The time that napari takes to draw is left out.\n\n"
         + table(header, [measure(axes, shape) for axes, shape in LAYERS])
     )

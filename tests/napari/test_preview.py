@@ -109,10 +109,11 @@ def test_the_entry_point_leads_to_a_manifest_that_needs_neither_qt_nor_torch():
         "project"
     ]
     (manifest,) = project["entry-points"]["napari.manifest"].values()
+    name = project["name"]
     program = f"""
-import sys, importlib.metadata, npe2
-entry = importlib.metadata.EntryPoint("", {manifest!r}, "")
-assert npe2.PluginManifest._from_entrypoint(entry).name == {project["name"]!r}
+import sys, importlib.resources, npe2
+package, file = {manifest!r}.split(":")
+assert npe2.PluginManifest.from_file(importlib.resources.files(package) / file).name == {name!r}
 assert "torch" not in sys.modules
 from torch_hosvd import denoise
 assert not {{"qtpy", "PyQt6", "napari"}} & set(sys.modules)

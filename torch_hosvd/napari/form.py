@@ -3,7 +3,7 @@
 import math
 import re
 
-from qtpy.QtCore import QSize, Qt, Signal
+from qtpy.QtCore import QEvent, Qt, Signal
 from qtpy.QtWidgets import (
     QApplication,
     QCheckBox,
@@ -164,11 +164,11 @@ class Form(QWidget):
 class _VerticalScroll(QScrollArea):
     """It is always wide enough for its content."""
 
-    def minimumSizeHint(self) -> QSize:
-        width = (
-            self.widget().minimumSizeHint().width() + self.verticalScrollBar().sizeHint().width()
-        )
-        return QSize(width, super().minimumSizeHint().height())
+    def viewportEvent(self, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.LayoutRequest:
+            bar = self.verticalScrollBar().sizeHint().width()
+            self.setMinimumWidth(self.widget().minimumSizeHint().width() + bar)
+        return super().viewportEvent(event)
 
 
 class _Copier(QPushButton):
