@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QApplication
 from skimage import data
 
 PHOTONS, FRAMES = 60, 20  # in a white pixel; of the film
-COLOURS = 128  # a palette keeps the file small
+COLOURS = 256  # a palette keeps the file small
 
 retina = (data.retina()[::2, ::2, 1] / 255) ** 2.2  # in linear light; by Mikael Häggström, CC0
 scene = np.stack([retina[150 + t : 530 + t, 60:300] for t in range(FRAMES)])

@@ -51,6 +51,5 @@ def apply(
         if removed is not None:
             removed[index] = difference(image[index], denoised[index])
         if shape != image.shape:
-            alpha = (*index[:-1], -1)
-            result[alpha] = np.asarray(image.array[alpha])
+            result[index[0], ..., -1] = np.asarray(image.array[index[0], ..., -1])
     return Applied(result, removed, warnings)
