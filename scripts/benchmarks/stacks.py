@@ -1,7 +1,9 @@
-"""Volumes beside bm4d, video beside frame by frame, many bands, and the memory of long stacks."""
+"""Volumes beside bm4d, video beside frame by frame, many bands, the amplitudes kept, and memory."""
 
+import itertools
 import tempfile
 import time
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +18,7 @@ TITLE = "Volumes, video and spectra"
 
 def run(data: Path) -> str:
     folder = data / "stacks"
-    return "\n\n".join([volumes(folder), clips(folder), bands(folder), memory(data)])
+    return "\n\n".join([volumes(folder), clips(folder), bands(folder), amplitudes(), memory(data)])
 
 
 def load(folder: Path, name: str) -> np.ndarray:
@@ -78,6 +80,48 @@ def bands(folder: Path) -> str:
     seconds = median_seconds(calls)
     rows = [[*row, f"{seconds[row[0]] / seconds[31]:.2f}×"] for row in rows]
     return table(["bands of 256², σ = 25", "dB", "blind, dB", "time"], rows)
+
+
+def amplitudes(films: int = 4) -> str:
+    """How much of a known signal stays, by its signal-to-noise ratio in the raw measurement.
+
+    Sixteen cells of 49 pixels lie in a film of 48 frames of photon counts. An event is a rise of a whole
+    cell, and is measured in that cell's mean against the frames without one.
+    """
+    frames, photons, rng = 48, 50, np.random.default_rng(0)
+    rows, columns = np.indices((96, 96))
+    centres = itertools.product(range(12, 96, 24), repeat=2)
+    cells = np.stack([np.hypot(rows - r, columns - c) <= 4 for r, c in centres])
+    scene, areas = np.where(cells.any(0), photons, photons / 5), cells.sum((1, 2))
+    lines = []
+    for ratio in (2, 4, 8, 16):
+        kept = defaultdict(list)
+        for duration, _ in itertools.product((1, 8), range(films)):
+            since = np.arange(frames)[:, None] - rng.integers(4, frames - 12, len(cells))
+            active = (since >= 0) & (since < duration)  # (frames, cells)
+            height = ratio * np.sqrt(photons / (areas[0] * duration))
+            noisy = np.float32(rng.poisson(scene + height * np.tensordot(active, 1.0 * cells, 1)))
+            results = {
+                "raw": noisy,
+                "blind": denoise(noisy, axes="TYX"),
+                "given": denoise(noisy, np.sqrt(scene), axes="TYX"),
+            }
+            for name, result in results.items():
+                traces = np.tensordot(result, cells, ((1, 2), (1, 2))) / areas
+                kept[duration, name].append(traces[active].mean() - traces[~active].mean())
+        shares = [
+            np.sum(kept[duration, name]) / np.sum(kept[duration, "raw"])
+            for duration, name in itertools.product((1, 8), ("blind", "given"))
+        ]
+        lines.append([ratio, *(f"{share:.0%}" for share in shares)])
+    header = [
+        "height kept, by signal-to-noise ratio",
+        "one frame, blind",
+        "with σ",
+        "eight frames, blind",
+        "with σ",
+    ]
+    return table(header, lines)
 
 
 def memory(data: Path) -> str:

@@ -7,6 +7,8 @@
 4. Spikes and constant areas come back as they were.
 5. The local mean of the input is restored.
 6. The multiscale pass removes low-frequency noise.
+
+A stack also gets the steps of ``time_scales``.
 """
 
 from collections.abc import Callable
@@ -17,13 +19,14 @@ from torch import Tensor
 
 from torch_hosvd import ops, progress, tiling
 from torch_hosvd.backends import Backend
-from torch_hosvd.learned import channels, multiscale, splitting
+from torch_hosvd.learned import channels, multiscale, splitting, time_scales
 from torch_hosvd.learned.conditioning import Limits, condition, whiteness
 from torch_hosvd.learned.network import Network
 from torch_hosvd.learned.steps import parts
 from torch_hosvd.noise import outliers, pooling
 from torch_hosvd.noise.map import CELL, NoiseMap, pixel_variance
 from torch_hosvd.noise.sampling import subsample
+from torch_hosvd.ops.checks import has_values
 from torch_hosvd.tiling import Tile
 
 MEAN_CELL, MEAN_WIDTH = (
@@ -44,10 +47,19 @@ def remove_noise(
 ) -> Tensor:
     """Denoise floating ``(B, C, H, W)`` by a network that works in ``dtype``."""
     limits = Limits.of(x, stacked=bool(stack_axis))
-    result = at_full_size(network, engine, x, noise, limits, dtype, stack_axis)
-    if coarse_steps := network.multiscale_steps:
-        result = multiscale.correct(coarse_steps, x, result, noise, limits, dtype, engine(x, ""))
-    return result.to(x.dtype)
+    # A map without a spectrum is stated or from an earlier release, and keeps its result.
+    in_time = stack_axis and noise.spectrum and has_values(x) and time_scales.applies_to(x)
+    if in_time and time_scales.is_still(x, noise):
+        # The means of frames decide most of the result, so single frames get the quick network.
+        result = at_full_size(network.first_step, engine, x, noise, limits, dtype, stack_axis)
+        means, their_noise = time_scales.means(x.to(result.dtype), noise)
+        slow = remove_noise(network, engine, means, their_noise, dtype, stack_axis)
+        result = time_scales.with_slow_part(x, result, slow, noise)
+    else:
+        result = at_full_size(network, engine, x, noise, limits, dtype, stack_axis)
+        if steps := network.multiscale_steps:
+            result = multiscale.correct(steps, x, result, noise, limits, dtype, engine(x, ""))
+    return (time_scales.with_events(x, result, noise) if in_time else result).to(x.dtype)
 
 
 def at_full_size(

@@ -29,12 +29,20 @@ def to_model(estimate: NoiseEstimate, frames: Tensor) -> NoiseModel:
     if estimate.map is None or estimate.cells is None:
         return NoiseModel._white(summaries(estimate._replace(gains=None), 1)[0][0], frames.shape[1])
     with torch.autocast("cpu", enabled=False):
-        statistics = BlockStatistics.of(frames[len(frames) // 2])
+        statistics = BlockStatistics.of(
+            _without_texture(frames) if estimate.from_differences else frames[len(frames) // 2]
+        )
         model = _parameters(statistics, estimate.cells, estimate.map, estimate.from_differences)
     if (spectrum := estimate.map.spectrum) is not None and spectrum.weight.any():
         leading = spectrum.overall[0, int(spectrum.weight.argmax())]
         model = dataclasses.replace(model, psd=few_digits(leading.exp()))
     return model._with_map(estimate.map)
+
+
+def _without_texture(frames: Tensor) -> Tensor:
+    """A frame with the noise of the first two, on a blur of their scene."""
+    first, second = frames[:2].to(torch.promote_types(frames.dtype, torch.float32)).split(1)
+    return (ops.box(ops.box((first + second) / 2, 9), 9) + (first - second) / math.sqrt(2))[0]
 
 
 def summaries(estimate: NoiseEstimate, images: int) -> list[tuple[float, str]]:
@@ -86,7 +94,7 @@ def _level_function(cells: CellStatistics, colour: ColourTransform) -> tuple[Ten
 def _parameters(
     statistics: BlockStatistics, cells: CellStatistics, noise: NoiseMap, from_differences: bool
 ) -> NoiseModel:
-    """One frame's blocks refine the numbers, but not those from differences, which hold no texture."""
+    """A frame's blocks give the other parameters, and refine a sigma that is from single frames."""
     colour, kind, channels = noise.colour, _kinds(cells, noise)[0], len(statistics.offset)
     sigma = float(cells.rms(pixel_variance(cells.deviation), colour))
     if sigma == 0:
@@ -117,7 +125,7 @@ def _parameters(
             fields["spectrum"] = (power / spectrum.mean_power(power)).tolist()
 
     if kind == "poisson":
-        gain, floor = _lines(statistics, means, deviations, from_differences and channels == 1)
+        gain, floor = _lines(statistics, means, deviations)
         fields |= {"gain": gain.tolist(), "floor": floor.tolist()}
     elif varies:
         fields |= {"brightness": means.tolist(), "level": (deviations / sigma).tolist()}
@@ -131,14 +139,10 @@ def _has_direction(noise: NoiseMap) -> bool:
 
 
 def _lines(
-    statistics: BlockStatistics, values: Tensor, deviations: Tensor, from_map: bool
+    statistics: BlockStatistics, values: Tensor, deviations: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each channel's own gain and floor, or else one line for all through the map's deviations."""
-    if (
-        not from_map
-        and len(statistics.coefficients) >= LEAST_BLOCKS
-        and (lines := statistics.lines())[0].any()
-    ):
+    if len(statistics.coefficients) >= LEAST_BLOCKS and (lines := statistics.lines())[0].any():
         return lines
     line = LevelFunction(values, deviations.square(), 1).line()
     return torch.full_like(statistics.offset, line[0]), torch.full_like(statistics.offset, line[1])

@@ -34,7 +34,7 @@ def subsample(x: Tensor) -> Tensor:
 
 def sample_frames(frames: int, pixels: int) -> list[int]:
     """The frames that stand for a stack: a few, evenly spread, and fewer if they are large."""
-    count = min(frames, max(3, min(8, _STACK // max(1, pixels))))
+    count = min(frames, min(8, max(2, frames // 8, _STACK // max(1, pixels))))
     return [(2 * i + 1) * frames // (2 * count) for i in range(count)]
 
 
@@ -46,7 +46,7 @@ def sample_of(x: Tensor) -> Tensor:
 def bursts(frames: int, pixels: int = 1) -> list[range]:
     """The runs of neighbouring frames whose differences stand for a stack, likewise."""
     length = min(frames, BURST)
-    count = max(1, min(frames // BURST, MOST_BURSTS, _STACK // max(1, pixels)))
+    count = max(1, min(frames // BURST, MOST_BURSTS, _STACK // max(1, 2 * pixels)))
     starts = ((2 * i + 1) * frames // (2 * count) - length // 2 for i in range(count))
     return [range(start, start + length) for start in starts]
 

@@ -48,15 +48,11 @@ def cuts(x: Tensor) -> list[int]:
     if len(x) < 2 * LEAST_FRAMES or min(x.shape[2:]) < LEAST_SIDE:
         return []
     diagonal = _diagonal(_details(_in_unit_range(subsample(x)))[0])
-    logs = torch.fmin(*_frame_variances(diagonal, diagonal.new_ones(len(x), 1, 1, 1))).log()
-    runs = logs.unfold(0, LEAST_FRAMES, 1)
-    before, after = runs[:-LEAST_FRAMES], runs[LEAST_FRAMES:]
-    gap = torch.maximum(after.amin(2) - before.amax(2), before.amin(2) - after.amax(2))
-    # The step must stand out from a steady rise or fall.
-    gap = (
-        (gap - sum(y.amax(2) - y.amin(2) for y in (before, after)) / 2).nan_to_num(0, 0, 0).amax(1)
-    )
-    return ((gap > math.log(JUMP)).nonzero().flatten() + LEAST_FRAMES).tolist()
+    in_frames, in_pairs = _frame_variances(diagonal, diagonal.new_ones(len(x), 1, 1, 1))
+    noise = in_frames.fmin(in_pairs)
+    # A change of motion alone leaves the frames' own energy as it was.
+    is_cut = (_steps(noise.log()) > math.log(JUMP)) & (_steps(in_frames) > _steps(noise) / 3)
+    return (is_cut.any(1).nonzero().flatten() + LEAST_FRAMES).tolist()
 
 
 def gains(x: Tensor, noise: NoiseMap, reference: list[int]) -> Tensor | None:
@@ -119,6 +115,14 @@ def independent_axis(x: Tensor) -> int:
     variograms = {dim: [semivariance(dim, lag) for lag in (1, 2, 3)] for dim in (2, 3)}
     spread, dim = min((max(v) / min(v), dim) for dim, v in variograms.items())
     return dim if spread < 1.1 and nearest < 0.8 * variograms[dim][0] else 0
+
+
+def _steps(values: Tensor) -> Tensor:
+    """For each place with enough of ``(F, C)`` on both sides: their gap, less what a slope explains."""
+    lows, highs = values.unfold(0, LEAST_FRAMES, 1).aminmax(dim=2)
+    before, after = slice(-LEAST_FRAMES), slice(LEAST_FRAMES, None)
+    gaps = torch.maximum(lows[after] - highs[before], lows[before] - highs[after])
+    return gaps - ((highs - lows)[before] + (highs - lows)[after]) / 2
 
 
 def _log_variances(components: Tensor, noise: NoiseMap) -> Tensor:

@@ -16,7 +16,7 @@ from torch_hosvd.noise.estimators.choice import estimate_stack, estimate_with
 from torch_hosvd.noise.map import NoiseMap
 from torch_hosvd.noise.sampling import sample_of
 from torch_hosvd.ops.checks import as_sigma, check_values, has_values
-from torch_hosvd.pipeline import diagnostics, substacks, time_scales
+from torch_hosvd.pipeline import diagnostics, substacks
 from torch_hosvd.pipeline.frames import Frames, Input, Prepared, Report, Result, Transform
 from torch_hosvd.pipeline.sensor import PLAIN, Sensor
 from torch_hosvd.pipeline.transforms import (
@@ -167,24 +167,15 @@ class Pipeline:
         x, lag = frames.pixels, 1
         if noise and frames.stack_axis and has_values(x):
             lag = noise.lag or temporal.independent_lag(x.detach(), noise)
-        remove = partial(self._remove, stack_axis=frames.stack_axis)
-        if lag > 1:
-            assert noise is not None
-            result = torch.empty_like(x)
-            for part in progress.each([slice(first, None, lag) for first in range(lag)]):
-                result[part] = remove(x[part], noise.of_frames(part))
-            return result
-        # Maps without a spectrum are stated or from an earlier release, and keep their results.
-        is_mapped = noise and noise.map and noise.map.spectrum and self.method.remove_mapped
-        if noise and is_mapped and frames.stack_axis and self.strength and has_values(x):
-            return time_scales.remove_noise(remove, x, noise)
-        return remove(x, noise)
+        if noise is None or lag == 1:
+            return self._remove(x, noise and noise.of_frames(), frames.stack_axis)
+        result = torch.empty_like(x)
+        for part in progress.each([slice(first, None, lag) for first in range(lag)]):
+            result[part] = self._remove(x[part], noise.of_frames(part), frames.stack_axis)
+        return result
 
     def _remove(self, x: Tensor, noise: NoiseEstimate | None, stack_axis: str) -> Tensor:
-        noise, remove_mapped = (
-            noise and noise.of_frames().times(self.strength),
-            self.method.remove_mapped,
-        )
+        noise, remove_mapped = noise and noise.times(self.strength), self.method.remove_mapped
         if noise and noise.map and remove_mapped and self.strength:
             return remove_mapped(x, noise.map, stack_axis)
         if (

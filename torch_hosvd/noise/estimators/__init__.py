@@ -7,6 +7,8 @@
 | ``poisson_gaussian`` | variance against signal | raw mosaics |
 | ``bands`` | a sigma for each channel | spectra, before their subspace is found |
 | ``flat_region`` | a PSD and a covariance | an area that the user says has no detail |
+
+``frame_differences`` then corrects the estimate for a stack, and ``choice`` puts them together.
 """
 
 from typing import Protocol

@@ -11,6 +11,10 @@ from torch_hosvd.noise.model import NoiseModel
 from torch_hosvd.noise.sampling import bursts, sample_of
 from torch_hosvd.ops.checks import has_values
 
+LEAST_PIXELS = (
+    32**2
+)  # of frames that are too small for the network, but get a map from their differences
+
 
 def estimate_with(estimator: Estimator | None, x: Tensor, sample: Tensor | None) -> NoiseEstimate:
     """Run an estimator, by default the shipped network. Images too small for it get patch PCA."""
@@ -26,8 +30,9 @@ def estimate_stack(estimator: Estimator | None, x: Tensor) -> NoiseEstimate:
         return noise
     lag = temporal.independent_lag(x, noise)
     chosen = bursts(len(x), x.shape[2:].numel())
-    if lag == 1:
-        if noise.map is None and (sigma := float(torch.as_tensor(noise.sigma).max())) > 0:
+    if lag == 1:  # lingering noise cancels in the differences
+        sigma = float(torch.as_tensor(noise.sigma).max())
+        if noise.map is None and sigma > 0 and x.shape[2:].numel() >= LEAST_PIXELS:
             noise = noise._replace(
                 map=stated.map_of(NoiseModel._white(sigma, x.shape[1]), sample[:1])
             )

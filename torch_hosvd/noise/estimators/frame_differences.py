@@ -1,11 +1,12 @@
 """A stack's noise from the differences between aligned neighbouring frames.
 
 What frames share cancels in their difference, so texture is not taken for noise, nor correlated noise
-for texture. The differences replace the estimate from single frames as far as two tests find them free
+for texture. The differences replace the estimate from single frames as far as three tests find them free
 of the scene:
 
 - Noise differs no more between distant frames than between neighbours, while a scene's change grows.
 - Noise is as strong where the scene is smooth as where it has detail.
+- The frames have a scene in common. Unrelated views of an even texture would pass for noise.
 
 Where these fail, the differences are still an upper bound on the noise.
 
@@ -27,9 +28,12 @@ from torch_hosvd.noise.estimators.network import _spectrum_weight
 from torch_hosvd.noise.map import CELL, SCALES, NoiseMap, cell_means, haar_energy
 from torch_hosvd.noise.sampling import subsample
 
-# The ramps of the two tests, chosen on still and moving validation photographs and generated volumes.
+# The ramps of the tests, chosen on still and moving validation photographs and generated volumes.
 GROWTH = 1.12, 1.25  # the variance among all frames of a burst, against that between neighbours
 LEAK = 0.25, 0.5  # the share of the differences' energy that follows the scene's detail
+COMMON = 1.8, 3.0  # the energy of the frames' mean against what noise alone would give it
+# The colouredness from which a measured spectrum is always heeded: a blur by one pixel has about 1.5.
+COLOURED = 1.0, 1.5
 # A place whose differences have so many times the usual variance holds something that moves.
 OUTLIER = 2.0, 3.5
 # Where fewer pixels change, as below 0.15 photons each, the estimate from single frames is too high on
@@ -128,10 +132,13 @@ def corrected(single: NoiseEstimate, bursts: list[Tensor]) -> NoiseEstimate:
 
     # Noise that lingers a little has grown too, at every scale, and is stronger than neighbours show.
     ratios = (variance / prior).log() + 3 * growth.amin(2, keepdim=True).clamp_min(1).log()
-    bounded = (ratios + MARGIN).clamp_max(0).cummin(2).values
+
+    def log_deviation(ceiling: float) -> Tensor:
+        bounded = (ratios + MARGIN).clamp_max(ceiling).cummin(2).values
+        return _sheet(prior.log() + bounded.lerp(ratios, trust)).float() / 2
+
     has_noise = noise.noisy_components().unsqueeze(2)
-    logs = _sheet(prior.log() + bounded.lerp(ratios, trust)).float() / 2
-    fitted = NoiseMap.fit(noise.colour, intensity, logs, len(bursts)).times(has_noise)
+    fitted = NoiseMap.fit(noise.colour, intensity, log_deviation(0), len(bursts)).times(has_noise)
 
     scale = (weight[:, :, 0] / variance[:, :, :2].mean(2)).sqrt().float()
     whitened = stacked.differences * ops.upsampled(scale, CELL, stacked.mean).unsqueeze(1)
@@ -139,7 +146,10 @@ def corrected(single: NoiseEstimate, bursts: list[Tensor]) -> NoiseEstimate:
     spectrum = _spectrum(noise.spectrum, whitened.flatten(0, 1), trust)
 
     cell_weight = ops.sheet(stacked.usable[:, 0]) + 1e-6
-    cells = CellStatistics(logs.exp() * has_noise, intensity, cell_weight / cell_weight.sum())
+    cells = CellStatistics(_sheet(prior.sqrt()).float(), intensity, cell_weight / cell_weight.sum())
+    # Where noise is hard to see, the map from single frames is lower than the sigma that is reported.
+    excess = float(torch.as_tensor(single.sigma).max().cpu() / cells.white_sigma(noise.colour))
+    cells = cells._replace(deviation=log_deviation(2 * math.log(max(excess, 1))).exp() * has_noise)
     return single._replace(
         sigma=cells.white_sigma(noise.colour).to(colour.unit),
         map=fitted._replace(spectrum=spectrum).rounded().to(colour.unit.device, colour.unit.dtype),
@@ -164,14 +174,16 @@ def _variance(bursts: Burst, prior: Tensor, pools: Pools) -> tuple[Tensor, Tenso
     leak = _leak(
         near[:, :, 2:] / rough[:, :, 2:], bursts.detail[:, :, 2:] / rough[:, :, 2:], usable
     )
-    doubts = torch.cat([ops.ramp(growth, *GROWTH), ops.ramp(leak, *LEAK)], 2)
+    leak = leak.maximum(-0.4 * leak)  # a fall is rare in scenes, and so more often chance
+    common = _mean(bursts.detail / rough, usable).amax(2, keepdim=True) * (pools.pairs + 1)
+    failures = ops.ramp(growth, *GROWTH), ops.ramp(leak, *LEAK), 1 - ops.ramp(common, *COMMON)
     weight = usable * _inliers(near / rough, usable)
     variance = pools.fitted(near, rough, weight, local=True)
-    return variance, weight, 1 - doubts.amax(2, keepdim=True), growth
+    return variance, weight, 1 - torch.cat(failures, 2).amax(2, keepdim=True), growth
 
 
 def _leak(energy: Tensor, detail: Tensor, usable: Tensor) -> Tensor:
-    """The part of the mean energy that rises with the detail, by a line through its two halves."""
+    """The part of the mean energy that changes with the detail, by a line through its two halves."""
     detail = ops.box(detail.flatten(1, 2), 3).view(detail.shape)
     upper = detail > _quantile(detail, usable, 0.5)
     rise, run = (_mean(y, usable * upper) - _mean(y, usable * ~upper) for y in (energy, detail))
@@ -199,7 +211,9 @@ def _spectrum(single: psd.Spectrum | None, noise: Tensor, trust: Tensor) -> psd.
     mixed = single._replace(
         overall=psd.normalised(single.overall.lerp(overall, trust[..., None, None]))
     )
-    return mixed._replace(weight=single.weight.lerp(_spectrum_weight(mixed), trust))
+    coloured = ops.ramp(psd.colouredness(mixed.overall.exp()), *COLOURED).amin(1, keepdim=True)
+    weight = _spectrum_weight(mixed).maximum(coloured)
+    return mixed._replace(weight=single.weight.lerp(weight, trust))
 
 
 def _energies(x: Tensor) -> Tensor:
