@@ -75,7 +75,7 @@ class NoiseEstimate(NamedTuple):
     def of_frames(self, frames: slice = slice(None)) -> "NoiseEstimate":
         """The noise of some frames of a stack, with their gains in its sigma and its map."""
         sigma, noise = self.sigma, self.map
-        if isinstance(sigma, Tensor) and len(sigma) > 1:
+        if frames != slice(None) and isinstance(sigma, Tensor) and len(sigma) > 1:
             sigma = sigma[frames]
         if self.gains is not None:
             gains = self.gains[frames].view(-1, 1, 1, 1)

@@ -142,8 +142,8 @@ def corrected(single: NoiseEstimate, bursts: list[Tensor]) -> NoiseEstimate:
 
     scale = (weight[:, :, 0] / variance[:, :, :2].mean(2)).sqrt().float()
     whitened = stacked.differences * ops.upsampled(scale, CELL, stacked.mean).unsqueeze(1)
-    trust = trust.view(1, -1).float() * has_noise.flatten(1)
-    spectrum = _spectrum(noise.spectrum, whitened.flatten(0, 1), trust)
+    shares = trust.view(1, -1).float() * has_noise.flatten(1)
+    spectrum = _spectrum(noise.spectrum, whitened.flatten(0, 1), shares)
 
     cell_weight = ops.sheet(stacked.usable[:, 0]) + 1e-6
     cells = CellStatistics(_sheet(prior.sqrt()).float(), intensity, cell_weight / cell_weight.sum())
@@ -154,7 +154,7 @@ def corrected(single: NoiseEstimate, bursts: list[Tensor]) -> NoiseEstimate:
         sigma=cells.white_sigma(noise.colour).to(colour.unit),
         map=fitted._replace(spectrum=spectrum).rounded().to(colour.unit.device, colour.unit.dtype),
         cells=CellStatistics(*(x.to(colour.basis) for x in cells)),
-        uncertainty=None if single.uncertainty is None else single.uncertainty * (1 - trust[0, 0]),
+        uncertainty=None if single.uncertainty is None else single.uncertainty * (1 - shares[0, 0]),
         from_differences=True,
     )
 
@@ -175,7 +175,8 @@ def _variance(bursts: Burst, prior: Tensor, pools: Pools) -> tuple[Tensor, Tenso
         near[:, :, 2:] / rough[:, :, 2:], bursts.detail[:, :, 2:] / rough[:, :, 2:], usable
     )
     leak = leak.maximum(-0.4 * leak)  # a fall is rare in scenes, and so more often chance
-    common = _mean(bursts.detail / rough, usable).amax(2, keepdim=True) * (pools.pairs + 1)
+    in_mean, in_frames = (_mean(y / prior, usable) for y in (bursts.detail, bursts.overall))
+    common = (in_mean / in_frames.clamp_min(1e-9)).amax(2, keepdim=True) * (pools.pairs + 1)
     failures = ops.ramp(growth, *GROWTH), ops.ramp(leak, *LEAK), 1 - ops.ramp(common, *COMMON)
     weight = usable * _inliers(near / rough, usable)
     variance = pools.fitted(near, rough, weight, local=True)
