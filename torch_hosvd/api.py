@@ -75,7 +75,7 @@ def denoise(
         strength: Scales sigma: more is smoother, and less keeps more grain.
         axes: A letter for each dimension, such as ``"ZYX"`` or ``"TYXC"``: ``Y`` and ``X``, ``C`` or
             ``S`` for channels, ``Z`` for a volume's slices, ``T`` for frames in time, and ``B`` for
-            unrelated images. Slices and frames help each other, and share one model of the noise.
+            unrelated images. Slices and frames help each other, and their differences show the noise.
         cfa: The colour filters of a raw frame of one channel, row by row, such as ``"RGGB"``.
         nodata: The value of samples without data. They, and any that are NaN or infinite, come back
             as they are and take no part.

@@ -72,13 +72,12 @@ class Method:
     @torch.no_grad()
     def __call__(self, source: Input, sensor: Sensor = PLAIN) -> Result:
         """Denoise ``(B, C, H, W)`` pages."""
-        pages, sample = source.image, source.sample
+        pages = source.image
         takes_batches = isinstance(self.pipeline.estimator, NetworkEstimator | None)
         if not (takes_batches or source.stack_axis) and len(pages) > 1:
             results = [self(source._replace(image=page), sensor) for page in pages.split(1)]
             return Result(torch.cat([r.image for r in results]), [r.reports[0] for r in results])
-        sample = sample and sample._replace(image=sample.image.to(self.device))
-        source = source._replace(image=pages.to(self.device), sample=sample)
+        source = source._replace(image=pages.to(self.device))
         result, reports = replace(self.pipeline, sensor=sensor)(source)
         result = result.cpu()
         if not is_inexact(pages) and pages.element_size() > 1:

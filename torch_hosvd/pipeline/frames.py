@@ -17,7 +17,6 @@ class Input(NamedTuple):
         channel_axis: Likewise.
         mask: Booleans of the image's shape, true where there is no data.
         stack_axis: ``"T"`` or ``"Z"`` if the images of the batch are frames of one stack.
-        sample: Frames from all over that stack, if its noise is to be measured.
         is_series: Whether the channels are volumes that the user gave as a series.
     """
 
@@ -26,7 +25,6 @@ class Input(NamedTuple):
     channel_axis: int | None = None
     mask: Tensor | None = None
     stack_axis: str = ""
-    sample: "Input | None" = None
     is_series: bool = False
 
 
@@ -38,14 +36,12 @@ class Frames(NamedTuple):
         noise: Their noise, if it was given.
         missing: ``(B, C, H, W)``, true where there is no data, if there is any such place.
         stack_axis: See :class:`Input`.
-        sample: Likewise. Each transform is applied to it too.
     """
 
     pixels: Tensor
     noise: NoiseEstimate | None = None
     missing: Tensor | None = None
     stack_axis: str = ""
-    sample: "Frames | None" = None
 
     @property
     def sigma(self) -> Tensor | None:

@@ -24,7 +24,7 @@ from torch_hosvd import ops
 from torch_hosvd.noise import alignment, outliers, pooling, psd
 from torch_hosvd.noise.estimate import CellStatistics, NoiseEstimate
 from torch_hosvd.noise.estimators import flat_region
-from torch_hosvd.noise.estimators.network import _spectrum_weight
+from torch_hosvd.noise.estimators.network import spectrum_weight
 from torch_hosvd.noise.map import CELL, SCALES, NoiseMap, cell_means, haar_energy
 from torch_hosvd.noise.sampling import subsample
 
@@ -213,7 +213,7 @@ def _spectrum(single: psd.Spectrum | None, noise: Tensor, trust: Tensor) -> psd.
         overall=psd.normalised(single.overall.lerp(overall, trust[..., None, None]))
     )
     coloured = ops.ramp(psd.colouredness(mixed.overall.exp()), *COLOURED).amin(1, keepdim=True)
-    weight = _spectrum_weight(mixed).maximum(coloured)
+    weight = spectrum_weight(mixed).maximum(coloured)
     return mixed._replace(weight=single.weight.lerp(weight, trust))
 
 

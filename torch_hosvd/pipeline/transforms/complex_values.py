@@ -44,5 +44,4 @@ def _as_parts(frames: Frames) -> Frames:
     return frames._replace(
         pixels=parts(frames.pixels),
         missing=None if frames.missing is None else frames.missing.repeat(1, 2, 1, 1),
-        sample=frames.sample and _as_parts(frames.sample),
     )

@@ -44,8 +44,6 @@ def to_frames(source: Input, sensor: Sensor) -> tuple[Frames, Callable[[Tensor],
     if np.ma.is_masked(image):
         mask = torch.from_numpy(np.ma.getmaskarray(image).copy())
     missing = sensor.missing(original, None if mask is None else _as_batch(mask, channel_axis))
-    sample = source.sample and to_frames(source.sample, sensor)[0]
-    sample = sample and sample._replace(pixels=sample.pixels.to(x.dtype))
 
     def restore(result: Tensor) -> Any:
         output = torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device)
@@ -59,7 +57,7 @@ def to_frames(source: Input, sensor: Sensor) -> tuple[Frames, Callable[[Tensor],
             _keep_nodata_apart(batch, original, None, missing)
         return _like(image, output)
 
-    return Frames(x, noise, missing, source.stack_axis, sample), restore
+    return Frames(x, noise, missing, source.stack_axis), restore
 
 
 def holds_integers(image: Any) -> bool:

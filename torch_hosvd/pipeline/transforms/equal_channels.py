@@ -18,8 +18,6 @@ def merge(frames: Frames) -> Prepared | None:
     is_grey = _are_grey(x)
     if frames.stack_axis:
         is_grey = [all(is_grey)] * len(x)
-    if frames.sample and all(_are_grey(frames.sample.pixels)) != all(is_grey):
-        frames = frames._replace(sample=Frames(x))  # the sample cannot stand for these frames
     if not any(is_grey):
         return [frames], lambda results: results[0]
     places = [[i for i, flag in enumerate(is_grey) if flag == kind] for kind in (True, False)]
@@ -59,4 +57,4 @@ def _merged(frames: Frames) -> Frames:
     grey = x.narrow(1, 0, 1)
     if x.requires_grad:  # the same values, with a gradient to every channel
         grey = grey + (x - x.detach()).mean(1, keepdim=True) - (grey - grey.detach())
-    return frames._replace(pixels=grey, sample=frames.sample and _merged(frames.sample))
+    return frames._replace(pixels=grey)

@@ -24,8 +24,7 @@ def set_aside(frames: Frames) -> Prepared | None:
         return None
     (filled,), restore_extremes = missing.fill(_marked(frames))
     if x.dtype != torch.float64 and not x.is_mps and _largest(filled.pixels).max() > HUGE:
-        sample = filled.sample and filled.sample._replace(pixels=filled.sample.pixels.double())
-        filled = filled._replace(pixels=filled.pixels.double(), sample=sample)
+        filled = filled._replace(pixels=filled.pixels.double())
 
     def restore(results: list[Result]) -> Result:
         image = results[0].image.to(x.dtype)
@@ -39,7 +38,6 @@ def set_aside(frames: Frames) -> Prepared | None:
 def _marked(frames: Frames) -> Frames:
     """The frames, with their extreme values marked as missing."""
     x = frames.pixels.detach()
-    frames = frames._replace(sample=frames.sample and _marked(frames.sample))
     wide = torch.promote_types(x.dtype, torch.float32)
     seen = x[:, :, :: 1 + x.shape[2] // SAMPLES, :: 1 + x.shape[3] // SAMPLES].to(wide)
     usual = _varying(seen, torch.nan).flatten(2).nanmedian(2).values[..., None, None].nan_to_num(0)

@@ -35,7 +35,6 @@ def fill(frames: Frames) -> Prepared:
 
 def _without_gaps(frames: Frames) -> Frames:
     gaps, sigma = frames.missing, frames.sigma
-    frames = frames._replace(sample=frames.sample and _without_gaps(frames.sample))
     if gaps is None:
         return frames
     if sigma is not None and sigma.shape[2:].numel() > 1:  # a map need say nothing of the gaps

@@ -47,7 +47,6 @@ def pack(cfa: str | None, frames: Frames) -> Prepared | None:
         return frames._replace(
             pixels=unshuffled(frames.pixels),
             missing=None if frames.missing is None else unshuffled(frames.missing),
-            sample=frames.sample and packed(frames.sample),
         )
 
     def restore(results: list[Result]) -> Result:

@@ -67,8 +67,7 @@ def _projected(frames: Frames, strength: float) -> tuple[Frames, Callable[[Resul
         reports = [report._replace(sigma=report.sigma * scale) for report in result.reports]
         return Result(image if sigma is None else torch.where(sigma > 0, image, x), reports)
 
-    sample = frames.sample and Frames(space.components(frames.sample.pixels.to(wide)))
-    frames = frames._replace(pixels=space.components(wide), sample=sample)
+    frames = frames._replace(pixels=space.components(wide))
     if sigma is None and space.is_white and _is_overrated(frames):
         level = space.level(wide.detach())
         if _has_quiet_places(frames.pixels.detach(), level):

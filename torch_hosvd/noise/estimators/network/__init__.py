@@ -25,7 +25,7 @@ FAINT = 0.01
 # An image is a drawing, without noise, if this share of its pixels lie in constant areas. It is a ramp,
 # so that results do not jump; a noisy image that is largely saturated stays below its start.
 DRAWING = 0.9, 0.95
-# Where each ramp of :func:`_spectrum_weight` starts and ends. They were chosen on the validation
+# Where each ramp of :func:`spectrum_weight` starts and ends. They were chosen on the validation
 # photographs and on real pairs.
 DIRECTIONAL = 0.04, 0.08  # anisotropy: neighbours that correlate by 0.3 to 0.4 in one direction
 BLURRED = 0.4, 0.6  # colouredness: a blur by [1, 2, 1] / 4 has 0.7
@@ -57,11 +57,8 @@ class NetworkEstimator:
             maps, statistics, uncertainties = zip(*parts, strict=True)
             noise = NoiseMap.joined(maps)
             cells = CellStatistics(*map(torch.cat, zip(*statistics, strict=True)))
-            # A method for white noise does best with the mean power of the three finest scales.
-            sigma = cells.rms(cells.deviation[:, :, :3].square().mean(2), noise.colour)
-        return NoiseEstimate(
-            sigma.view(-1, 1, 1, 1), noise, cells=cells, uncertainty=torch.cat(uncertainties)
-        )
+            sigma = cells.white_sigma(noise.colour)
+        return NoiseEstimate(sigma, noise, cells=cells, uncertainty=torch.cat(uncertainties))
 
 
 def load_estimator(path: str | os.PathLike[str]) -> Estimator:
@@ -101,7 +98,7 @@ def _measure(
         mostly_noise = ops.ramp(log_deviation[:, :, 0] - log_detail[:, :, 0], -1.0, -0.5)
         visible = ops.ramp(mean_of_leading(mostly_noise), *VISIBLE).unsqueeze(1)
         spectrum = spectrum._replace(
-            weight=_spectrum_weight(spectrum) * visible * is_noisy.flatten(1)
+            weight=spectrum_weight(spectrum) * visible * is_noisy.flatten(1)
         )
         fitted = fitted + math.log(HIDDEN) * (1 - visible.view(-1, 1, 1, 1, 1))
     noise = NoiseMap.fit(colour, intensity, fitted, frames).times(is_noisy)
@@ -110,7 +107,7 @@ def _measure(
     return noise.rounded(), cells, mean_of_leading(log_error[:, :, 0].exp())
 
 
-def _spectrum_weight(spectrum: psd.Spectrum) -> Tensor:
+def spectrum_weight(spectrum: psd.Spectrum) -> Tensor:
     """``(B, C)``: how far a spectrum is worth the further runs that heeding it takes.
 
     It is where the noise has a direction, or is blurred white noise in every component. A camera's is
