@@ -81,9 +81,12 @@ def test_a_program_takes_any_size_masks_and_grey_stored_as_colour():
         (torch.rand(2, 3, 27, 35), 2 * sigma),
         dynamic_shapes=({0: ANY, 2: ANY, 3: ANY}, None),
     ).module()
-    colour = photo(3, 48)
+    colour, grey, disc = photo(3, 48), photo(1, 48), torch.linspace(-1.1, 1.1, 48).square()
+    disc = disc + disc.unsqueeze(1) < 1
     for clean, noisy in [
         (colour[..., :17, :], add_noise(colour[..., :17, :].expand(3, -1, -1, -1))),
+        (colour * disc, add_noise(colour) * disc),
+        (grey, add_noise(grey).repeat(1, 3, 1, 1)),
     ]:
         expected = psnr(LearnedHOSVD("fast")(noisy, sigma), clean)
         assert psnr(program(noisy, sigma), clean) == pytest.approx(expected, abs=TOLERANCE)

@@ -71,9 +71,12 @@ def test_a_time_lapse_from_a_file_with_a_flat_area_and_unrounded(session):
     )
     session.wait()
     form.unrounded.setChecked(True)
+    form.destripe.setChecked(True)
     session.mark([(4, 0), (35, 19)])  # the layer of shapes has the same scale, and is not moved
-    noise = estimate_noise(film, axes="TYX", region=np.s_[0:32, 0:20])
-    expected = denoise(film.astype("float32"), axes="TYX", preset="fast", noise=noise)
+    noise = estimate_noise(film, axes="TYX", region=np.s_[0:32, 0:20], destripe=True)
+    expected = denoise(
+        film.astype("float32"), axes="TYX", preset="fast", noise=noise, destripe=True
+    )
     assert_same(expected, session.apply().data, run_python(session), run_command(session, layer))
 
 

@@ -39,6 +39,12 @@ def command(
     axes: options.Axes = None,
     cfa: options.Cfa = None,
     nodata: options.Nodata = None,
+    despeckle: Annotated[
+        bool, typer.Option("--despeckle", help="Measure what denoise --despeckle leaves.")
+    ] = False,
+    destripe: Annotated[
+        bool, typer.Option("--destripe", help="Measure what denoise --destripe leaves.")
+    ] = False,
     max_megapixels: options.Limit = 500,
 ) -> None:
     """Describe the noise in each file, in the file's units."""
@@ -67,6 +73,8 @@ def command(
             axes=axes,
             cfa=cfa,
             nodata=nodata,
+            despeckle=despeckle,
+            destripe=destripe,
             max_megapixels=max_megapixels,
         ):
             raise typer.Exit(1)
@@ -93,6 +101,8 @@ def _estimate(
     axes: str | None,
     cfa: str | None,
     nodata: float | None,
+    despeckle: bool,
+    destripe: bool,
     max_megapixels: float,
 ) -> bool:
     from torch_hosvd.evaluation import chart
@@ -105,7 +115,7 @@ def _estimate(
         figure = plot and chart.new_figure(plot)
         if gauge is not None:
             load_estimator(gauge)  # a bad file is refused once, and not for each image
-        sensor = Sensor(cfa=cfa, nodata=nodata)
+        sensor = Sensor(cfa=cfa, nodata=nodata, despeckle=despeckle, destripe=destripe)
         if axes is not None:
             check_axes(axes)
     measurer = Measurer(sensor, axes, gauge, region, max_megapixels)

@@ -80,6 +80,8 @@ class Measurer:
                 axes="TCYX",
                 cfa=stack.sensor.cfa,
                 nodata=stack.sensor.nodata,
+                despeckle=self.sensor.despeckle,
+                destripe=self.sensor.destripe,
             )
             file, scale = names[key[0]], stack.files[key[0]]
             yield Measurement(model, stack.sensor, file, part, stack.planes, scale), frames

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
-from torch_hosvd import ops
 from torch_hosvd.backends import Backend
 from torch_hosvd.learned import network
 from torch_hosvd.legacy.network.refiner import Refiner
@@ -67,9 +66,6 @@ class Steps(nn.ModuleList, network.Network):
     @property
     def plan(self) -> network.Plan:
         return {"architecture": "v1", "steps": [step.plan._asdict() for step in self]}
-
-    def channel_basis(self, noisy: Tensor) -> Tensor:
-        return ops.principal_basis(noisy, lag=2)
 
     def forward(
         self,

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd import ops
-from torch_hosvd.ops.checks import has_values
+from torch_hosvd.ops.checks import has_values, is_traced
 from torch_hosvd.pipeline.frames import Frames, Prepared, Result
 
 SEED = 5  # the side of a square of zeros that noise does not leave by chance
@@ -19,19 +19,18 @@ RAGGED = 0.1  # the share of the outline's pixels that may have six or more zero
 def keep_zeros(frames: Frames) -> Prepared | None:
     """The transform, which changes only the result."""
     x = frames.pixels.detach()
-    if (
-        not has_values(x)
-        or min(x.shape[2:]) < SEED
-        or x[:, 0].numel() - x[:, 0].count_nonzero() < SEED**2
-    ):
+    if x.shape[2] < SEED or x.shape[3] < SEED:
+        return None
+    may_return = not is_traced()  # a traced program cannot leave early
+    if may_return and (not has_values(x) or x[:, 0].numel() - x[:, 0].count_nonzero() < SEED**2):
         return None
     zeros = (x == 0).all(1, keepdim=True)
-    if zeros.count_nonzero() < SEED**2:
+    if may_return and zeros.count_nonzero() < SEED**2:
         return None
     seeds = F.avg_pool2d(zeros.float(), SEED, 1, SEED // 2) > 1 - 0.5 / SEED**2
     for dim in (2, 3):  # as many in a line, for the thin corners that a slight rotation leaves
-        seeds |= _sum_over_runs(zeros, zeros, dim) >= SEED**2
-    if not seeds.any():
+        seeds = seeds | (_sum_over_runs(zeros, zeros, dim) >= SEED**2)
+    if may_return and not seeds.any():
         return None
     background = seeds
     for dim in (2, 3, 2, 3):  # twice along each axis reaches round the corners of an outline
@@ -50,5 +49,5 @@ def keep_zeros(frames: Frames) -> Prepared | None:
 
 def _sum_over_runs(marked: Tensor, zeros: Tensor, dim: int) -> Tensor:
     """For each of the zeros, how many marked ones its run along ``dim`` holds."""
-    runs = (~zeros).cumsum(dim).clamp_max_(zeros.shape[dim] - 1)
-    return torch.zeros_like(runs).scatter_add_(dim, runs, marked.long()).gather(dim, runs) * zeros
+    runs = (~zeros).long().cumsum(dim).clamp_max(zeros.shape[dim] - 1)
+    return torch.zeros_like(runs).scatter_add(dim, runs, marked.long()).gather(dim, runs) * zeros

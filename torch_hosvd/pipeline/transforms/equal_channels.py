@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_hosvd.ops.checks import has_values
+from torch_hosvd.ops.checks import has_values, is_traced
+from torch_hosvd.ops.derivatives import is_differentiated
 from torch_hosvd.pipeline.frames import Frames, Prepared, Result
 
 
@@ -13,7 +14,14 @@ def merge(frames: Frames) -> Prepared | None:
     The frames of a stack stay together, and a sigma for each channel says that they differ.
     """
     x, sigma = frames.pixels, frames.sigma
-    if x.shape[1] == 1 or not has_values(x) or (sigma is not None and sigma.shape[1] > 1):
+    if x.shape[1] == 1 or (sigma is not None and sigma.shape[1] > 1):
+        return None
+    if is_traced() and sigma is not None:
+        # A graph cannot drop channels. Their principal component has √C times the noise, and is all.
+        equal = (x == x.narrow(1, 0, 1)).flatten(1).all(1).view(-1, 1, 1, 1)
+        sigma = torch.where(equal, sigma * x.shape[1] ** 0.5, sigma)
+        return [frames.with_sigma(sigma)], lambda results: results[0]
+    if not has_values(x):
         return None
     is_grey = _are_grey(x)
     if frames.stack_axis:
@@ -55,6 +63,6 @@ def _is_constant(x: Tensor) -> Tensor:
 def _merged(frames: Frames) -> Frames:
     x = frames.pixels
     grey = x.narrow(1, 0, 1)
-    if x.requires_grad:  # the same values, with a gradient to every channel
+    if is_differentiated(x):  # the same values, with a gradient to every channel
         grey = grey + (x - x.detach()).mean(1, keepdim=True) - (grey - grey.detach())
     return frames._replace(pixels=grey)

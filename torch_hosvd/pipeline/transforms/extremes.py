@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_hosvd.ops.checks import as_sigma, has_values
+from torch_hosvd.ops.derivatives import is_transformed
 from torch_hosvd.pipeline.frames import Frames, Prepared, Result
 from torch_hosvd.pipeline.transforms import missing
 
@@ -20,7 +21,7 @@ SAMPLES = 64  # along a side, for a first look
 def set_aside(frames: Frames) -> Prepared | None:
     """The transform. It also sees to it that the result is finite."""
     x = frames.pixels
-    if not has_values(x):
+    if not has_values(x) or is_transformed():  # numpy cannot read the tensors of torch.func
         return None
     (filled,), restore_extremes = missing.fill(_marked(frames))
     if x.dtype != torch.float64 and not x.is_mps and _largest(filled.pixels).max() > HUGE:
