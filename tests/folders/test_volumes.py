@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_hosvd.folders.volumes import arrange
+from torch_hosvd.folders.stacks.volumes import arrange
 from torch_hosvd.io.image import FramePlace
 
 AXIAL, CORONAL = (1, 0, 0, 0, 1, 0), (1, 0, 0, 0, 0, -1)

@@ -14,13 +14,14 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
-from torch_hosvd.folders import copying, series, stacking, units, video
+from torch_hosvd.folders import copying, series, units
 from torch_hosvd.folders.jobs import Job
 from torch_hosvd.folders.method import Method
-from torch_hosvd.folders.pages import sensor_of
 from torch_hosvd.folders.report import Result, explain
 from torch_hosvd.folders.screening import Screening, screen
-from torch_hosvd.folders.stack import Stack
+from torch_hosvd.folders.stacks import finding, video
+from torch_hosvd.folders.stacks.pages import sensor_of
+from torch_hosvd.folders.stacks.stack import Stack
 from torch_hosvd.folders.work import OVERRIDE, Work
 from torch_hosvd.io import ImageFile, atomic, formats, spool
 from torch_hosvd.io.files import check_writable, default_format, in_rgb, load, save
@@ -166,7 +167,7 @@ class BatchRun:
         """The stacks that pending files are part of, and then the pending files that are in none."""
         if not files:
             return []
-        stacks = stacking.stacks_of([work.image for work in files], self.axes, self.sensor)
+        stacks = finding.stacks_of([work.image for work in files], self.axes, self.sensor)
         stacked = {index: files[index] for stack in stacks for index in stack.files}
         needed = [stack for stack in stacks if any(files[i].is_pending for i in stack.files)]
         alone = [work for i, work in enumerate(files) if work.is_pending and i not in stacked]

@@ -9,10 +9,10 @@ from pathlib import Path
 from torch import Tensor
 
 from torch_hosvd.api import estimate_noise
-from torch_hosvd.folders import stacking, video
-from torch_hosvd.folders.pages import sensor_of
 from torch_hosvd.folders.saved_noise import SavedNoise
-from torch_hosvd.folders.stack import PageArray, Stack, array_of
+from torch_hosvd.folders.stacks import finding, video
+from torch_hosvd.folders.stacks.pages import sensor_of
+from torch_hosvd.folders.stacks.stack import PageArray, Stack, array_of
 from torch_hosvd.io import ImageFile
 from torch_hosvd.io.files import in_rgb, load
 from torch_hosvd.noise import NoiseModel
@@ -97,7 +97,7 @@ class Measurer:
 
     def _samples(self, files: list[ImageFile]) -> Iterator[tuple[Stack, Tensor]]:
         """The frames to measure, with their stack. A page that is in none is one by itself."""
-        stacks = stacking.stacks_of(files, self.axes, self.sensor) if files else []
+        stacks = finding.stacks_of(files, self.axes, self.sensor) if files else []
         stacked = {index for stack in stacks for index in stack.files}
         for index in sorted(set(range(len(files))) - stacked):
             sensor = sensor_of(files[index], self.sensor)

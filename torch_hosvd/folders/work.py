@@ -7,7 +7,7 @@ import torch
 
 from torch_hosvd.folders.jobs import Job
 from torch_hosvd.folders.screening import Screening
-from torch_hosvd.folders.stack import Stack
+from torch_hosvd.folders.stacks.stack import Stack
 from torch_hosvd.io import ImageFile, spool
 from torch_hosvd.pipeline.diagnostics import first_warnings
 from torch_hosvd.pipeline.frames import Report

@@ -27,15 +27,17 @@ CURE = (
 )
 
 
-def check(x: Tensor, result: Tensor, noise: NoiseEstimate, strength: float) -> list[list[str]]:
-    """The warnings for each image of ``(B, C, H, W)``, from which mapped noise was removed."""
+def check(frames: Frames, result: Tensor, noise: NoiseEstimate, strength: float) -> list[list[str]]:
+    """The warnings for each image from which mapped noise was removed."""
+    x = frames.pixels
     if noise.map is None or not is_measurable(x):
         return [[] for _ in x]
     errors = (
         [0.0] * len(x) if noise.uncertainty is None else noise.uncertainty.expand(len(x)).tolist()
     )
     residuals = _residuals(x, result, noise.map.times(strength))
-    if strength < 1:  # the user wants some grain
+    # The user may want some grain; and in a stack, that which all frames share is texture.
+    if strength < 1 or frames.stack_axis:
         residuals = [residual._replace(leftover=0.0) for residual in residuals]
     warnings = [residual.warnings(error) for residual, error in zip(residuals, errors, strict=True)]
     if noise.cells is None:  # the map is not from these images

@@ -192,7 +192,7 @@ class Pipeline:
             return []
         reports = [Report(*summary) for summary in description.summaries(noise, len(result))]
         if noise.map and self.method.remove_mapped and self.strength:
-            warnings = diagnostics.check(frames.pixels, result, noise.of_frames(), self.strength)
+            warnings = diagnostics.check(frames, result, noise.of_frames(), self.strength)
             reports = diagnostics.with_warnings(reports, warnings)
         if not self.sensor.destripe and self.strength:
             reports = diagnostics.with_warnings(reports, diagnostics.patterns(frames, reports))

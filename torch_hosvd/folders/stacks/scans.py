@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hosvd.folders import volumes
-from torch_hosvd.folders.pages import Pages, sensor_of
-from torch_hosvd.folders.stack import Stack
+from torch_hosvd.folders.stacks import volumes
+from torch_hosvd.folders.stacks.pages import Pages, sensor_of
+from torch_hosvd.folders.stacks.stack import Stack
 from torch_hosvd.io import ImageFile, spool
 from torch_hosvd.io.image import FramePlace
 from torch_hosvd.names import check_axes

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
-from torch_hosvd.folders.pages import Pages
+from torch_hosvd.folders.stacks.pages import Pages
 from torch_hosvd.io import ImageFile
 from torch_hosvd.pipeline.sensor import Sensor
 

@@ -5,8 +5,8 @@ cleaner. The upper and the lower fields are two stacks: in one, still detail wou
 a line from field to field.
 """
 
-from torch_hosvd.folders.pages import sensor_of
-from torch_hosvd.folders.stack import Stack, array_of
+from torch_hosvd.folders.stacks.pages import sensor_of
+from torch_hosvd.folders.stacks.stack import Stack, array_of
 from torch_hosvd.io import ImageFile
 from torch_hosvd.pipeline.sensor import Sensor
 

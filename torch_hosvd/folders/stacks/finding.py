@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from torch_hosvd.folders import scans, video
-from torch_hosvd.folders.pages import Pages, sensor_of
-from torch_hosvd.folders.stack import Stack
+from torch_hosvd.folders.stacks import scans, video
+from torch_hosvd.folders.stacks.pages import Pages, sensor_of
+from torch_hosvd.folders.stacks.stack import Stack
 from torch_hosvd.io import ImageFile
 from torch_hosvd.pipeline.sensor import Sensor
 
