@@ -41,7 +41,7 @@ def session(window, monkeypatch):
     yield Session(window, widget)
     window.window.remove_dock_widget(dock)
     window.layers.clear()
-    window.dims.ndisplay = 2
+    window.dims.ndisplay, window.dims.axis_labels = 2, ("-2", "-1")
     if errors:
         raise errors[0]
 

@@ -68,6 +68,15 @@ def test_a_time_lapse_is_previewed_alone_and_then_with_its_neighbours(session, c
         film[12].mean(), abs=2
     )
     assert session.form.status.text() == ""
+    session.mark([(0, 0), (31, 15)])
+    assert (
+        str(estimate_noise(film, axes="TYX", region=np.s_[:32, :16])) in session.form.noise.text()
+    )
+    assert session.viewer.layers["image preview"].visible
+    session.form.flat_area.click()
+    session.wait()
+    assert str(estimate_noise(film, axes="TYX")) in session.form.noise.text()
+    assert session.viewer.layers.selection.active.name == "image"
 
 
 def test_a_volume_is_previewed_from_the_side_but_not_in_3d(session):
@@ -165,6 +174,15 @@ def test_layers_may_come_and_go(session):
     layers.remove("other preview")
     session.wait()
     assert (session.names(), form.preview.isChecked()) == (["other"], False)
+
+
+def test_the_sliders_labels_count_but_not_those_that_another_layer_has_left(session):
+    session.viewer.add_points(np.zeros((1, 4)))
+    for labels, axes in ((("t", "y", "x", "c"), "TYX"), (("t", "depth", "y", "x"), "ZYX")):
+        session.viewer.dims.axis_labels = labels
+        layer = session.add(noisy(5, 32, 32), preview=False)
+        assert session.form.axes.text() == axes
+        session.viewer.layers.remove(layer)
 
 
 def test_opening_the_widget_imports_no_torch(window):

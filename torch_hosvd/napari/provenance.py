@@ -40,9 +40,14 @@ def source_file(layer: Any) -> SourceFile | None:
 
 
 def guess_axes(layer: Any, viewer_labels: tuple[str, ...], file: SourceFile | None) -> str:
-    """A letter for each dimension: by the layer's labels, the viewer's, the file's, or else its place."""
+    """A letter for each dimension: by the layer's labels, the file's, the sliders', or else its place."""
     shape, letters = layer.data.shape, [""] * layer.ndim + ["S"] * layer.rgb
-    for labels in (layer.axis_labels, viewer_labels[-layer.ndim :], file.axes if file else ""):
+    # The viewer keeps the labels of layers that are gone, so it has no say in what Y and X are.
+    sliders = [
+        "" if label.lower() in NAMES["Y"] + NAMES["X"] else label
+        for label in viewer_labels[-layer.ndim : -2]
+    ]
+    for labels in (layer.axis_labels, file.axes if file else "", sliders):
         for dim, label in enumerate(labels):
             letter = _LETTERS.get(label.lower(), "")
             if not letters[dim] and (letter == "B" or letter not in letters):

@@ -168,7 +168,8 @@ class DenoiseWidget(QWidget):
         if (layer := self._layer) is not None:
             self._previewer = Previewer(LazyCrop.of_layer(layer))
             self.form.data_shape.setText(" × ".join(map(str, layer.data.shape)))
-            self.form.unrounded.setEnabled("int" in str(layer.data.dtype))
+            dtype = layer.data.dtype  # NumPy's, or that of a library with similar names
+            self.form.unrounded.setEnabled("int" in getattr(dtype, "name", str(dtype)))
         self._schedule()
 
     def _on_layer_removed(self, event: Any) -> None:
@@ -186,6 +187,7 @@ class DenoiseWidget(QWidget):
         shapes, self._shapes = self._shapes, None
         if shapes is not None:
             self._viewer.layers.remove(shapes)
+            self._viewer.layers.selection.active = self._layer
         if is_on:
             job = partial(layers.flat_area, self._layer, self.form.axes.text().strip().upper())
             self._marking.start(lambda _: [job()])
