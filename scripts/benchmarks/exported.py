@@ -11,12 +11,11 @@ import onnxruntime
 import torch
 
 from benchmarks.protocol import median_seconds, run_program, table
-from torch_hosvd import HOSVD, LearnedHOSVD, samples
-from torch_hosvd.names import PRESETS
+from torch_hosvd import LearnedHOSVD, samples
 
 TITLE = "Size and speed of an ONNX file"
 SIGMA = 0.1
-METHODS = {name: partial(LearnedHOSVD, name) for name in PRESETS} | {"HOSVD": HOSVD}
+PRESETS = "fast", "balanced"
 
 # Runs a file once, for its peak memory.
 PROGRAM = """
@@ -26,7 +25,7 @@ onnxruntime.InferenceSession(sys.argv[1]).run(None, feed)
 """
 
 
-def run(data: Path, side: int = 224, names: Sequence[str] = tuple(METHODS)) -> str:
+def run(data: Path, side: int = 224, names: Sequence[str] = PRESETS) -> str:
     header = ["", "file, MB", "export, s", "ONNX Runtime, s", "fused, s", "ratio", "peak GB"]
     rows = [
         [
@@ -51,7 +50,7 @@ def _measure(name: str, clean: torch.Tensor) -> list[str | float]:
         file, inputs = Path(folder, "denoiser.onnx"), Path(folder, "inputs.npz")
         start = time.perf_counter()
         torch.onnx.export(
-            METHODS[name](backend="portable").eval(),
+            LearnedHOSVD(name, "portable").eval(),
             (noisy.repeat(2, 1, 1, 1), sigma),
             file,
             dynamic_shapes=({0: "batch"}, None),
@@ -68,7 +67,7 @@ def _measure(name: str, clean: torch.Tensor) -> list[str | float]:
         session = onnxruntime.InferenceSession(file, options)
     calls = {
         "onnx": lambda: torch.from_numpy(session.run(None, feed)[0]),
-        "fused": partial(METHODS[name](backend="fused"), noisy, sigma),
+        "fused": partial(LearnedHOSVD(name, "fused"), noisy, sigma),
     }
     onnx, fused = median_seconds(calls).values()
     onnx_error, fused_error = ((call() - clean).square().mean() for call in calls.values())

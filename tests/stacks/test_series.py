@@ -212,3 +212,10 @@ def test_a_still_stack_has_gradients_and_no_units():
     assert y.grad.mean() == pytest.approx(1, abs=0.01)
     tiny = model(y.detach() * 2.0**-80, axes="TYX") * 2.0**80
     assert (tiny - result).std() < 0.1
+
+
+def test_a_film_of_photons_reports_their_gain():
+    scene = 2 + GREY[:160, :160] / 12
+    model = estimate_noise(np.random.default_rng(0).poisson(scene, (8, 160, 160)), axes="TYX")
+    assert model.gain[0] == pytest.approx(1, abs=0.04)
+    assert model.floor[0] == pytest.approx(0, abs=0.4)

@@ -125,7 +125,8 @@ def _parameters(
             fields["spectrum"] = (power / spectrum.mean_power(power)).tolist()
 
     if kind == "poisson":
-        gain, floor = _lines(statistics, means, deviations)
+        # Differences give the map's line more exactly than blocks do, but not each channel's own.
+        gain, floor = _lines(statistics, means, deviations, not from_differences or channels > 1)
         fields |= {"gain": gain.tolist(), "floor": floor.tolist()}
     elif varies:
         fields |= {"brightness": means.tolist(), "level": (deviations / sigma).tolist()}
@@ -139,10 +140,11 @@ def _has_direction(noise: NoiseMap) -> bool:
 
 
 def _lines(
-    statistics: BlockStatistics, values: Tensor, deviations: Tensor
+    statistics: BlockStatistics, values: Tensor, deviations: Tensor, from_blocks: bool
 ) -> tuple[Tensor, Tensor]:
     """Each channel's own gain and floor, or else one line for all through the map's deviations."""
-    if len(statistics.coefficients) >= LEAST_BLOCKS and (lines := statistics.lines())[0].any():
+    from_blocks = from_blocks and len(statistics.coefficients) >= LEAST_BLOCKS
+    if from_blocks and (lines := statistics.lines())[0].any():
         return lines
     line = LevelFunction(values, deviations.square(), 1).line()
     return torch.full_like(statistics.offset, line[0]), torch.full_like(statistics.offset, line[1])
