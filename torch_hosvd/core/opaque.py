@@ -38,8 +38,16 @@ def state_of(module: nn.Module) -> list[Tensor]:
 
 
 def holding(module: nn.Module, old: Sequence[Tensor], new: Sequence[Tensor]) -> Any:
-    """A copy of a module, with ``new`` tensors in place of the ``old``."""
-    return copy.deepcopy(module, {id(a): b for a, b in zip(old, new, strict=True)})
+    """A copy of a module, with ``new`` tensors in place of the ``old``. It shares all else."""
+    replaced = {id(a): b for a, b in zip(old, new, strict=True)}
+    copied = copy.copy(module)
+    for kind in ("_parameters", "_buffers"):
+        vars(copied)[kind] = {k: replaced.get(id(x), x) for k, x in vars(module)[kind].items()}
+    vars(copied)["_modules"] = {
+        name: None if child is None else holding(child, old, new)
+        for name, child in module._modules.items()
+    }
+    return copied
 
 
 def gradients(
