@@ -10,8 +10,6 @@ from torch import Tensor
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from torch_hosvd.noise.estimators.network.layers import EstimatorNetwork
-from torch_hosvd.noise.sampling import CELL, LEAST_SIDE
-from torch_hosvd.noise.simulation.fields import Rng, log_uniform
 from torch_hosvd.training import mixture
 from torch_hosvd.training.estimator_loss import Example, example, loss
 from torch_hosvd.training.loop import ParameterGroup, ReplayBuffer, Update, fit
@@ -20,7 +18,6 @@ from torch_hosvd.training.mixture import Pair
 SIZE = 160
 BATCH = {1: 8, 3: 2}  # scenes in an update, by their channels
 REAL = 0.25  # the share that come from real pairs, if there are any
-SMALL = 0.22  # the share of batches that are cropped, as small images show less of their noise
 POOL = 1000  # the latest scenes of each, which updates draw from
 RATE, TRAINED_RATE = 3e-3, 0.3  # and the share of it for layers that are trained already
 AVERAGED = 25  # the running mean of the weights spans the last 1 / AVERAGED of the updates
@@ -56,8 +53,9 @@ def train(
                 buffers[channels].append(
                     example(shots or mixture.simulate(photos, SIZE, channels, rng, 2), start)
                 )
-            batches = [_batch(buffers[c], size, rng) for c, size in BATCH.items()]
-            yield Update(batches, 1 - count / updates)
+            yield Update(
+                [buffers[c].batch(size, rng) for c, size in BATCH.items()], 1 - count / updates
+            )
 
     def after_update(done: int) -> None:
         averaged.update_parameters(network)
@@ -76,13 +74,3 @@ def train(
     }
     fit(groups, schedule(), lambda batch: loss(network, batch), after_update)
     return mean
-
-
-def _batch(examples: ReplayBuffer[Example], size: int, rng: Rng) -> Example:
-    """That many whole examples, or now and then crops of twice as many."""
-    if rng.random() > SMALL:
-        return examples.batch(size, rng)
-    cells = SIZE // CELL
-    sides = (round(log_uniform(LEAST_SIDE + CELL, 0.8 * SIZE, rng) / CELL) for _ in range(2))
-    rows, columns = (range(cells)[rng.integers(cells - n + 1) :][:n] for n in sides)
-    return examples.batch(2 * size, rng).cropped(rows, columns)

@@ -34,16 +34,6 @@ class Example(NamedTuple):
     noise: Tensor
     teacher: Tensor
 
-    def cropped(self, rows: range, columns: range) -> "Example":
-        """The part of it in those cells."""
-
-        def crop(x: Tensor) -> Tensor:
-            scale = x.shape[-1] // self.weight.shape[-1]
-            x = x.narrow(-2, scale * rows.start, scale * len(rows))
-            return x.narrow(-1, scale * columns.start, scale * len(columns)).contiguous()
-
-        return Example(*map(crop, self))
-
 
 @torch.no_grad()
 def example(shots: Shots, teacher: EstimatorNetwork | None = None) -> Example:
@@ -119,11 +109,7 @@ def _weights(
     # Flat areas without noise say little. Fine scales and the leading component matter most.
     flat = prediction.detail - prediction.detail.mean((3, 4), keepdim=True) < -3
     by_cell = truth.weight * torch.where(flat & (target.amax(2, keepdim=True) <= none), 0.2, 1)
-    # Where the noise is strongest, an error in its level costs the most.
-    strength = target[:, :, :3].amax(2, keepdim=True)
-    strength = (1.5 * (strength - strength.mean((3, 4), keepdim=True))).clamp(-1, 2).exp()
-    strength = strength / strength.mean((3, 4), keepdim=True)
-    weight = by_cell * strength * torch.tensor([1.2, 1.2, 1, 0.6]).view(SCALES, 1, 1)
+    weight = by_cell * torch.tensor([1.2, 1.2, 1, 0.6]).view(SCALES, 1, 1)
     if target.shape[1] > 1:
         weight = weight * torch.tensor([1.5, 0.75, 0.75]).view(3, 1, 1, 1)
     return by_cell, weight

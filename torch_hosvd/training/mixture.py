@@ -39,11 +39,10 @@ def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count
     if rng.random() < DIRECTIONAL[channels]:
         return directional(photos, size, channels, rng, count)
     draw = rng.random()
-    if not 0.13 < draw < 0.83:  # the same scenes without noise and with white noise alone
-        busy = scenes.textured if rng.random() < 0.5 else scenes.quilt
-        scene = scenes.scene(photos, size, channels, rng, 0.3, busy, 0.45)
-        scene = scenes.graphic(photos, size, channels, rng) if rng.random() < 0.27 else scene
-        if rng.random() < 0.11:
+    if not 0.13 < draw < 0.86:  # the same scenes without noise and with white noise alone
+        scene = scenes.scene(photos, size, channels, rng, 0.3, scenes.textured)
+        scene = scenes.graphic(photos, size, channels, rng) if rng.random() < 0.22 else scene
+        if rng.random() < 0.13:
             scene = scenes.scene(photos, size, channels, rng, 0, scenes.lattice, share=1)
         if draw > 0.5:
             noise = GREY_LEVEL * log_uniform(1.5, 70, rng) * normal((count, *scene.shape), rng)
@@ -51,7 +50,7 @@ def simulate(photos: Sequence[Tensor], size: int, channels: int, rng: Rng, count
             return compressed(clipped(shots), rng) if rng.random() < 0.11 * channels else shots
         shots = Shots(scene, scene.expand(count, -1, -1, -1))
         return compressed(shots, rng) if rng.random() < 0.2 else shots
-    if draw > 0.73:
+    if draw > 0.75:
         return correlated(photos, size, channels, rng, count)
     if draw < (0.5 if channels == 3 else 0.24):
         shots = camera(photos, size, channels, rng, count)
@@ -82,12 +81,11 @@ def directional(
         scene = scenes.scene(photos, size, 1, rng, 0.6, scenes.phantom, 0.8)
         sigma = (scene.std() + 0.01) * log_uniform(0.02, 0.8, rng)
         shots = Shots(scene, scene + sigma * back_projected(scene, count, rng))
-    elif draw < 0.39:
-        maker = (scenes.phantom, scenes.textured, scenes.terrain)[rng.integers(3)]
-        scene = scenes.scene(photos, size, 1, rng, 0.6, maker, 0.6)
-        width = log_uniform(0.2, 0.7 if maker is scenes.terrain else 2, rng)
-        shots = speckle(blur(scene, width), count, rng)
-        shots = rounded(clipped(shots)) if rng.random() < 0.35 else shots
+    elif draw < 0.35:
+        maker = scenes.phantom if rng.random() < 0.5 else scenes.textured
+        scene = scenes.scene(photos, size, 1, rng, 0.6, maker, 0.45)
+        shots = speckle(blur(scene, log_uniform(0.25, 2, rng)), count, rng)
+        shots = rounded(clipped(shots)) if rng.random() < 0.3 else shots
     else:
         photons = rng.random() < 0.35
         maker = scenes.specimen if photons or rng.random() < 0.4 else scenes.sky

@@ -56,7 +56,7 @@ def scene(
 
 def graphic(photos: Sequence[Tensor], size: int, channels: int, rng: Rng) -> Tensor:
     """A scene that a computer drew."""
-    maker = (_blocks, _blocks, _page, _page, _page, _page, _periodic, _drawing)[rng.integers(8)]
+    maker = (_blocks, _blocks, _page, _page, _periodic, _drawing)[int(rng.integers(6))]
     return flipped(
         maker(photos, size, rng).expand(3, -1, -1)[:channels].clamp(0, 1), int(rng.integers(8))
     )
@@ -103,30 +103,6 @@ def textured(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     return x + (x - blur(x, rng.uniform(0.7, 3))) * rng.uniform(0, 1) if rng.random() < 0.5 else x
 
 
-def quilt(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
-    """Texture with no smooth part at all: the busiest tiles of a busy photograph, side by side."""
-    count = int(rng.integers(3, 6))
-    side, photo = math.ceil(size / count), textured(photos, 3 * size, rng)
-    tiles = photo.unfold(1, side, side).unfold(2, side, side).flatten(1, 2).transpose(0, 1)
-    busyness = (tiles[:, 0, ::4].diff(n=2).abs() + 0.01).log().mean((1, 2))
-    tiles = tiles[busyness.topk(count**2).indices[rng.permutation(count**2).tolist()]]
-    tiles = tiles - tiles.mean((2, 3), keepdim=True) + tiles.mean((0, 2, 3), keepdim=True)
-    x = tiles.unflatten(0, (count, count)).permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)
-    return x[:, :size, :size]
-
-
-def terrain(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
-    """Land or tissue as echoes show it: uneven at every scale, with strong point reflectors."""
-    relief = crop(photos, size, log_uniform(1, 4, rng), rng).mean(0)
-    relief = (relief - relief.mean()) / (relief.std() + 1e-3)
-    for width in (0.7, 1.5, 4):
-        where = (0.5 * gaussian_field((size, size), 8, rng)).exp()
-        relief += rng.uniform(0.1, 0.8) * where * gaussian_field((size, size), width, rng)
-    points = torch.from_numpy(rng.random((size, size)) < log_uniform(5e-4, 2e-2, rng))
-    points = blur(points * (0.7 * normal((size, size), rng)).exp(), rng.uniform(0.5, 1))
-    return (0.3 * (log_uniform(0.08, 0.4, rng) * relief).exp() + rng.uniform(0, 1) * points)[None]
-
-
 def _leaves(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     """Shapes or strokes of all sizes that hide one another, in a photograph's colours."""
     palette = (crop(photos, 16, 12, rng).expand(3, -1, -1).flatten(1).mT * 255).int().tolist()
@@ -165,14 +141,13 @@ def _page(photos: Sequence[Tensor], size: int, rng: Rng) -> Tensor:
     ground, ink = colour(), colour()
     ink = ink if abs(sum(ink) - sum(ground)) > 200 else (255 * (sum(ground) < 384),) * 3
     image = Image.new("RGB", (size, size), ground)
-    draw, height = ImageDraw.Draw(image), round(log_uniform(8, rng.choice([16, 40]), rng))
+    draw, height = ImageDraw.Draw(image), round(log_uniform(8, 40, rng))
     draw.fontmode = "1" if rng.random() < 0.15 else "L"
     for _ in range(rng.integers(12) * (rng.random() < 0.5)):
         (left, right), (top, bottom) = np.sort(rng.integers(-20, size + 20, (2, 2))).tolist()
         draw.rectangle((left, top, right, bottom), colour() if rng.random() < 0.5 else None, ink)
     letters = list(string.ascii_lowercase * 4 + string.ascii_uppercase + string.digits + " " * 25)
-    font = ImageFont.load_default(height)
-    gap = round(height * log_uniform(1.05, rng.choice([1.4, 2.5]), rng))
+    font, gap = ImageFont.load_default(height), round(height * log_uniform(1.1, 2.5, rng))
     for top in range(-int(rng.integers(height)), size, gap):
         line = "".join(rng.choice(letters, 2 * size // height + 2))
         draw.text((-int(rng.integers(height)), top), line, ink, font)
@@ -328,9 +303,8 @@ def _pixels(image: Image.Image) -> Tensor:
 
 
 _OTHERS = {
-    soft: 0.19,
-    textured: 0.15,
-    quilt: 0.07,
+    soft: 0.2,
+    textured: 0.21,
     _blocks: 0.06,
     specimen: 0.16,
     _periodic: 0.13,

@@ -15,12 +15,9 @@ DIRECTIONS = 24  # of rays, each of which stands for a wedge of the spectrum
 
 def speckle(scene: Tensor, count: int, rng: Rng) -> Shots:
     """Coherent imaging (ultrasound, OCT, radar) of a square scene, as power, amplitude or logarithm."""
-    side, looks = scene.shape[-1], int(rng.choice([1, 1, 1, 1, 2, 4, 8, 12]))
+    side, looks = scene.shape[-1], int(rng.choice([1, 1, 1, 2, 4, 8]))
     width = log_uniform(0.2, 1.6, rng)
     beam = spectra.beam(side, width * log_uniform(1, 3.2, rng), width, spectra.random_angle(rng))
-    if rng.random() < 0.25:  # side lobes and multiple scattering: a faint, wide skirt
-        skirt = spectra.beam(side, *log_uniform(1, 4, rng) * rng.uniform(0.5, 1.5, 2), 0)
-        beam = beam / beam.mean() + log_uniform(0.05, 0.5, rng) * skirt / skirt.mean()
     # More shots than are wanted, as they also give the mean of many.
     field = spectra.filtered(normal((count + 1, 2 * looks, side, side), rng), beam)
     power = field.square().mean(1, keepdim=True)
@@ -46,7 +43,7 @@ def back_projected(scene: Tensor, count: int, rng: Rng) -> Tensor:
     density = (scene.mean(0) - scene.min()).flatten().expand(DIRECTIONS, -1)
     paths = torch.zeros(DIRECTIONS, 2 * side).scatter_add_(1, detector, density)
     paths = F.avg_pool1d(paths, 3, 1, 1) / paths.max().clamp_min(1e-9)
-    deviation = (rng.uniform(1.2, 5.5) * paths).exp().gather(1, detector).view(-1, side, side)
+    deviation = (rng.uniform(0.5, 4.5) * paths).exp().gather(1, detector).view(-1, side, side)
     turn = (spectra.polar_frequencies(side)[1] - angles) / math.pi
     wedges = (1 - (turn - turn.round()).abs() * DIRECTIONS).relu() * spectra.ramp_filter(
         side, rng

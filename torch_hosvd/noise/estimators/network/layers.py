@@ -25,7 +25,11 @@ from torch_hosvd.noise.sampling import CELL
 
 FILTERS = (24, 16, 12, 8)  # at full, half, quarter and eighth size
 WIDTH, SHARED = 48, 3  # features of a cell; those that are pooled with each scale's prediction
-POOLS = 5  # the means that a cell gets: two by position, two by intensity, and the whole image's
+POOLS = (
+    5  # the means that a cell is given: two by position, two by intensity, and the whole image's
+)
+# Few blocks say little about a spectrum. It sways the level from so many pixels, and fully at twice.
+LEAST_PIXELS = 56**2
 _STATISTICS = 11
 _MESSAGE = SCALES * (1 + SHARED)
 
@@ -86,14 +90,17 @@ class EstimatorNetwork(nn.Module):
         for layer in self.local:
             state = state + apply_layer(layer, F.pad(state, (1, 1, 1, 1), "replicate")).relu()
         spectrum, implied = None, None
+        trust = min(max(x.shape[2:].numel() / LEAST_PIXELS - 1, 0), 1)
         if self.spectral is not None:
             spectrum, implied = self.spectral(x, state, detail, frames)
-            state = state + apply_layer(self.from_spectrum, implied)
+            state = state + trust * apply_layer(self.from_spectrum, implied)
 
         def gated(index: int, prediction: Tensor) -> Tensor:
-            if implied is None:
-                return prediction
-            return self.gates[index](prediction, state, implied, detail)
+            return (
+                prediction
+                if implied is None
+                else prediction.lerp(self.gates[index](prediction, state, implied, detail), trust)
+            )
 
         intermediate = [] if implied is None else [detail + implied[:, :SCALES]]
         rounds = zip(self.message_out, self.message_in, self.update, strict=True)
