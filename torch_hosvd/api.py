@@ -72,7 +72,7 @@ def denoise(
         channel_axis: Where the channels are, if not as above. With four dimensions, the first of
             the others is the batch.
         noise: A :class:`NoiseModel`, measured or stated, to use in place of measuring.
-        strength: Scales sigma: more is smoother, and less keeps more grain.
+        strength: Scales sigma: more is smoother, and less leaves more noise.
         axes: A letter for each dimension, such as ``"ZYX"`` or ``"TYXC"``: ``Y`` and ``X``, ``C`` or
             ``S`` for channels, ``Z`` for a volume's slices, ``T`` for frames in time, and ``B`` for
             unrelated images. Slices and frames help each other, and their differences show the noise.
@@ -194,7 +194,7 @@ def estimate_noise(
         image: One image, in any form that :func:`denoise` takes.
         channel_axis: As for :func:`denoise`.
         gauge: A file from ``torch-hosvd train-gauge``, in place of the shipped estimator.
-        axes: As for :func:`denoise`. A stack's model comes from a few frames all over it.
+        axes: As for :func:`denoise`. A stack's model comes from up to twelve frames and their differences.
         cfa: As for :func:`denoise`, which must then be given it too.
         nodata: As for :func:`denoise`.
         region: The slices ``(rows, columns)`` of an area without detail, such as ``numpy.s_[:64, -96:]``.

@@ -13,11 +13,13 @@ from skimage.transform import iradon, radon
 
 from tests.stacks.scenes import GREY, gain, noisy, pan, volume
 from torch_hosvd import LearnedHOSVD, NoiseModel, denoise, estimate_noise
+from torch_hosvd.core.denoiser import as_method
 from torch_hosvd.noise import alignment, temporal
 from torch_hosvd.noise.estimators.choice import estimate_stack, estimate_with
 from torch_hosvd.pipeline import streaming
 from torch_hosvd.pipeline.frames import Input, Result
 from torch_hosvd.pipeline.layout import Layout
+from torch_hosvd.pipeline.steps import Pipeline
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 fast = partial(denoise, preset="fast")
@@ -219,3 +221,12 @@ def test_a_film_of_photons_reports_their_gain():
     model = estimate_noise(np.random.default_rng(0).poisson(scene, (8, 160, 160)), axes="TYX")
     assert model.gain[0] == pytest.approx(1, abs=0.04)
     assert model.floor[0] == pytest.approx(0, abs=0.4)
+
+
+def test_a_series_that_goes_volume_by_volume_keeps_the_warnings_of_each():
+    x = torch.from_numpy(np.float32(noisy(np.broadcast_to(SCENE, (2, 2, 64, 64)), 10)))
+    model = estimate_noise(x[:, 0], axes="ZYX")
+    x[:, 1] *= 8
+    pipeline = Pipeline(method=as_method(LearnedHOSVD("fast")), model=model, reports=True)
+    reports = pipeline(Input(x, stack_axis="Z", is_series=True)).reports
+    assert ["same settings" in " ".join(report.warnings) for report in reports] == [True, True]

@@ -7,10 +7,9 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from torch_hosvd.pipeline.labelled import NAMES
+from torch_hosvd.pipeline.labelled import LETTERS
 
 FEW_CHANNELS = 4  # an axis without a name that is no longer than this is taken for channels
-_LETTERS = {name: letter for letter, names in NAMES.items() for name in names}
 
 
 class SourceFile(NamedTuple):
@@ -49,7 +48,7 @@ def guess_axes(layer: Any, viewer_labels: tuple[str, ...], file: SourceFile | No
     ]
     for labels in (layer.axis_labels, file.axes if file else "", sliders):
         for dim, label in enumerate(labels):
-            letter = _LETTERS.get(label.lower(), "")
+            letter = LETTERS.get(label.lower(), "")
             if not letters[dim] and (letter == "B" or letter not in letters):
                 letters[dim] = letter
     unnamed = [dim for dim, letter in enumerate(letters) if not letter]

@@ -13,6 +13,7 @@ NAMES = {
     "S": ("s", "rgb", "color", "colour"),
     "B": ("b", "n", "batch", "sample", "image", "p", "position", "scene", "series", "member"),
 }
+LETTERS = {name: letter for letter, names in NAMES.items() for name in names}
 
 
 def is_labelled(image: Any) -> bool:
@@ -24,9 +25,8 @@ def axes_of(image: Any) -> str:
     """The letter for each dimension. Two dimensions are one image, whatever their names."""
     if image.ndim == 2:
         return "YX"
-    letters = {name: letter for letter, names in NAMES.items() for name in names}
     axes = "".join(
-        letters.get(str(name).lower(), "B" if length == 1 else "?")
+        LETTERS.get(str(name).lower(), "B" if length == 1 else "?")
         for name, length in image.sizes.items()
     )
     if "?" in axes or not {"Y", "X"} <= set(axes) or any(axes.count(a) > 1 for a in "TZCSYX"):

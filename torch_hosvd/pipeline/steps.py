@@ -110,7 +110,11 @@ class Pipeline:
         results = [
             self.run(frames.channel(c)) for c in progress.each(range(frames.pixels.shape[1]))
         ]
-        return Result(torch.cat([result.image for result in results], 1), results[0].reports)
+        reports = [
+            each[0]._replace(warnings=tuple(dict.fromkeys(w for r in each for w in r.warnings)))
+            for each in zip(*(result.reports for result in results), strict=True)
+        ]
+        return Result(torch.cat([result.image for result in results], 1), reports)
 
     def measure(self, source: Input) -> NoiseModel:
         """Only prepare one image, or frames of one stack, and estimate their noise."""
@@ -163,7 +167,7 @@ class Pipeline:
         return estimate_with(self.estimator, frames.pixels, None)
 
     def denoise(self, frames: Frames, noise: NoiseEstimate | None) -> Tensor:
-        """Run the method on a prepared batch. Frames whose noise lingers go in interleaved stacks."""
+        """Run the method on a prepared batch. Frames with correlated noise go in interleaved stacks."""
         x, lag = frames.pixels, 1
         if noise and frames.stack_axis and has_values(x):
             lag = noise.lag or temporal.independent_lag(x.detach(), noise)

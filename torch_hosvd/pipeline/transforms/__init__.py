@@ -8,6 +8,7 @@
 | ``missing`` | samples without data | mirrored neighbours |
 | ``extremes`` | fill values and overflows | the same |
 | ``background`` | the zeros around a masked object | zeros in the result |
+| ``pipeline.substacks`` | a stack with repeats or cuts | stacks without them |
 | ``grain`` | a result | one with a share of the noise |
 | ``rician`` | the result for a magnitude image | one without its noise floor |
 | ``chroma`` | a packed mosaic with a large tile | a grey image of the frame's size |

@@ -29,7 +29,7 @@ ERROR_ALONE, ERROR_TOGETHER = (0.02, 0.15), (0.01, 0.05)
 
 
 def remove_floor(
-    frames: Frames, estimate_noise: Callable[[Frames], NoiseEstimate | None] = lambda f: f.noise
+    frames: Frames, estimate_noise: Callable[[Frames], NoiseEstimate | None]
 ) -> Prepared | None:
     """The transform, which takes the result from the magnitude's mean to the signal.
 
