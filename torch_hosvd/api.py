@@ -194,7 +194,7 @@ def estimate_noise(
         image: One image, in any form that :func:`denoise` takes.
         channel_axis: As for :func:`denoise`.
         gauge: A file from ``torch-hosvd train-gauge``, in place of the shipped estimator.
-        axes: As for :func:`denoise`. A stack's model comes from up to twelve frames and their differences.
+        axes: As for :func:`denoise`. A stack's model comes from a few frames and their differences.
         cfa: As for :func:`denoise`, which must then be given it too.
         nodata: As for :func:`denoise`.
         region: The slices ``(rows, columns)`` of an area without detail, such as ``numpy.s_[:64, -96:]``.

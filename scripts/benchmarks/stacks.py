@@ -18,7 +18,8 @@ TITLE = "Volumes, video and spectra"
 
 def run(data: Path) -> str:
     folder = data / "stacks"
-    return "\n\n".join([volumes(folder), clips(folder), bands(folder), amplitudes(), memory(data)])
+    tables = volumes(folder), clips(folder), blind_cost(data), bands(folder), amplitudes()
+    return "\n\n".join([*tables, memory(data)])
 
 
 def load(folder: Path, name: str) -> np.ndarray:
@@ -64,6 +65,24 @@ def clips(folder: Path) -> str:
         )
     header = ["16×256², σ = 30, dB", "frame by frame", "`TYXC`", "`TYXC`, blind", "time against it"]
     return table(header, rows)
+
+
+def blind_cost(data: Path) -> str:
+    """The time of a blind call against one with the true sigma."""
+    stacks = {
+        "brain_t1, 96³": (load(data / "stacks", "brain_t1"), "ZYX"),
+        "snowboard, 16×256²": (load(data / "stacks", "snowboard"), "TYXC"),
+        "a still scene, 16×256²": (np.stack([load_folder(data / "set12")[0]] * 16), "TYX"),
+    }
+    rows = []
+    for name, (clean, axes) in stacks.items():
+        noisy = np.float32(add_noise(clean, 20, 0))
+        calls = {sigma: partial(denoise, noisy, sigma, axes=axes) for sigma in (20, None)}
+        given, blind = median_seconds(calls).values()
+        rows.append(
+            [name, *(psnr(call(), clean) for call in calls.values()), f"{blind / given:.2f}×"]
+        )
+    return table(["σ = 20, dB", "with σ", "blind", "time against it"], rows)
 
 
 def bands(folder: Path) -> str:

@@ -43,7 +43,7 @@ def guess_axes(layer: Any, viewer_labels: tuple[str, ...], file: SourceFile | No
     shape, letters = layer.data.shape, [""] * layer.ndim + ["S"] * layer.rgb
     # The viewer keeps the labels of layers that are gone, so it has no say in what Y and X are.
     sliders = [
-        "" if label.lower() in NAMES["Y"] + NAMES["X"] else label
+        "" if LETTERS.get(label.lower()) in ("Y", "X") else label
         for label in viewer_labels[-layer.ndim : -2]
     ]
     for labels in (layer.axis_labels, file.axes if file else "", sliders):
